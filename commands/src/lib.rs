@@ -1,0 +1,12 @@
+//! nsdb's command language: text in, syntax trees with spans out.
+//!
+//! This crate does no I/O and knows nothing about binaries.
+
+mod diagnostic;
+mod parse;
+mod syntax;
+pub mod table;
+
+pub use diagnostic::{Diagnostic, Span, closest, did_you_mean};
+pub use parse::{MAX_LINE_LENGTH, parse_command, parse_expression};
+pub use syntax::*;

@@ -1,0 +1,258 @@
+//! C expressions, by precedence climbing.
+
+use super::literal::{number, quoted};
+use super::probe::starts_clause;
+use super::{
+    Line, Parsed, after, consumed, expected, fail, identifier, is_name_char, path, require,
+};
+use crate::{BinaryOp, Expr, ExprKind, Phrase, TypeName, TypeOrExpr, UnaryOp};
+
+// Later passes recurse over the tree, so its size is bounded here.
+const MAX_NESTING: usize = 64;
+const MAX_NODES: usize = 1000;
+
+/// `None` is `@`. A symbol comes before any that is a prefix of it.
+const OPERATORS: [(&str, u8, Option<BinaryOp>); 19] = [
+    ("||", 1, Some(BinaryOp::Or)),
+    ("&&", 2, Some(BinaryOp::And)),
+    ("|", 3, Some(BinaryOp::BitOr)),
+    ("^", 4, Some(BinaryOp::BitXor)),
+    ("&", 5, Some(BinaryOp::BitAnd)),
+    ("==", 6, Some(BinaryOp::Equal)),
+    ("!=", 6, Some(BinaryOp::NotEqual)),
+    ("<<", 8, Some(BinaryOp::ShiftLeft)),
+    (">>", 8, Some(BinaryOp::ShiftRight)),
+    ("<=", 7, Some(BinaryOp::LessOrEqual)),
+    (">=", 7, Some(BinaryOp::GreaterOrEqual)),
+    ("<", 7, Some(BinaryOp::Less)),
+    (">", 7, Some(BinaryOp::Greater)),
+    ("@", 9, None),
+    ("+", 10, Some(BinaryOp::Add)),
+    ("-", 10, Some(BinaryOp::Subtract)),
+    ("*", 11, Some(BinaryOp::Multiply)),
+    ("/", 11, Some(BinaryOp::Divide)),
+    ("%", 11, Some(BinaryOp::Remainder)),
+];
+
+const PREFIXES: [(&str, UnaryOp); 6] = [
+    ("+", UnaryOp::Plus),
+    ("-", UnaryOp::Negate),
+    ("!", UnaryOp::Not),
+    ("~", UnaryOp::Complement),
+    ("*", UnaryOp::Dereference),
+    ("&", UnaryOp::AddressOf),
+];
+
+const ASSIGNMENTS: [&str; 13] =
+    ["=", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>=", "++", "--"];
+
+pub(super) const NO_ASSIGNMENT: &str = "nsdb never changes the process, so it cannot assign; `==` compares, and `watch` shows who writes";
+
+fn refuse_assignment(input: &str) -> Parsed<'_, ()> {
+    let next = input.trim_start();
+    match ASSIGNMENTS.iter().find(|symbol| next.starts_with(**symbol)) {
+        Some(symbol) if !next.starts_with("==") => fail(&next[..symbol.len()], NO_ASSIGNMENT),
+        _ => Ok((input, ())),
+    }
+}
+
+impl<'a> Line<'a> {
+    pub(super) fn phrase(&self, input: &'a str) -> Parsed<'a, Phrase> {
+        let (rest, expr) = self.expression(input)?;
+        Ok((rest, Phrase { expr, text: consumed(input, rest).to_string() }))
+    }
+
+    pub(super) fn phrases(&self, mut input: &'a str) -> Parsed<'a, Vec<Phrase>> {
+        let mut list = Vec::new();
+        loop {
+            let (rest, phrase) = self.phrase(input)?;
+            list.push(phrase);
+            match after(rest, ",") {
+                Some(next) => input = next,
+                None => return Ok((rest, list)),
+            }
+        }
+    }
+
+    pub(super) fn type_or_expression(&self, input: &'a str) -> Parsed<'a, TypeOrExpr> {
+        if let Ok((rest, (name, true))) = self.type_name(input)
+            && (rest.trim().is_empty() || after(rest, ")").is_some())
+        {
+            return Ok((rest, TypeOrExpr::Type(name)));
+        }
+        let (rest, expr) = self.expression(input)?;
+        Ok((rest, TypeOrExpr::Expr(expr)))
+    }
+
+    fn node(&self, input: &'a str, rest: &'a str, kind: ExprKind) -> Parsed<'a, Expr> {
+        let text = consumed(input, rest);
+        self.nodes.set(self.nodes.get() + 1);
+        if self.nodes.get() > MAX_NODES {
+            return fail(text, format!("a command may hold {MAX_NODES} operators and operands"));
+        }
+        Ok((rest, Expr { kind, span: self.span(text) }))
+    }
+
+    fn nested(
+        &self,
+        input: &'a str,
+        parser: fn(&Self, &'a str) -> Parsed<'a, Expr>,
+    ) -> Parsed<'a, Expr> {
+        if self.nesting.get() == MAX_NESTING {
+            return fail(input, format!("an expression may nest {MAX_NESTING} levels deep"));
+        }
+        self.nesting.set(self.nesting.get() + 1);
+        let result = parser(self, input);
+        self.nesting.set(self.nesting.get() - 1);
+        result
+    }
+
+    fn expression(&self, input: &'a str) -> Parsed<'a, Expr> {
+        let (rest, condition) = self.binary(input, 0)?;
+        let Some(rest) = after(rest, "?") else { return Ok((rest, condition)) };
+        let (rest, then) = self.nested(rest, Self::expression)?;
+        let (rest, ()) = require(rest, ":")?;
+        let (rest, otherwise) = self.nested(rest, Self::expression)?;
+        self.node(
+            input,
+            rest,
+            ExprKind::Conditional(condition.into(), then.into(), otherwise.into()),
+        )
+    }
+
+    fn binary(&self, input: &'a str, above: u8) -> Parsed<'a, Expr> {
+        let (mut rest, mut left) = self.unary(input)?;
+        loop {
+            refuse_assignment(rest)?;
+            let next = OPERATORS
+                .iter()
+                .find_map(|(symbol, level, op)| Some((after(rest, symbol)?, *level, *op)));
+            let Some((tail, level, op)) = next.filter(|(_, level, _)| *level > above) else {
+                return Ok((rest, left));
+            };
+            let (tail, right) = self.binary(tail, level)?;
+            let kind = match op {
+                Some(op) => ExprKind::Binary(op, left.into(), right.into()),
+                None => ExprKind::Repeat(left.into(), right.into()),
+            };
+            (rest, left) = self.node(input, tail, kind)?;
+        }
+    }
+
+    fn unary(&self, input: &'a str) -> Parsed<'a, Expr> {
+        if after(input, "++").or(after(input, "--")).is_some() {
+            refuse_assignment(input)?;
+        }
+        if let Some((rest, op)) = PREFIXES.iter().find_map(|(s, op)| Some((after(input, s)?, *op)))
+        {
+            let (rest, operand) = self.nested(rest, Self::unary)?;
+            return self.node(input, rest, ExprKind::Unary(op, operand.into()));
+        }
+        if let Ok((rest, "sizeof")) = identifier(input) {
+            if let Some((rest, name, true)) = self.parenthesized_type(rest) {
+                return self.node(input, rest, ExprKind::SizeOf(TypeOrExpr::Type(name).into()));
+            }
+            let operand = if after(rest, "(").is_some() { Self::postfix } else { Self::unary };
+            let (rest, operand) = self.nested(rest, operand)?;
+            return self.node(input, rest, ExprKind::SizeOf(TypeOrExpr::Expr(operand).into()));
+        }
+        if let Some((rest, name, certain)) = self.parenthesized_type(input)
+            && (certain || self.continues_as_cast(&name, rest))
+        {
+            let (rest, operand) = self.nested(rest, Self::unary)?;
+            return self.node(input, rest, ExprKind::Cast(name, operand.into()));
+        }
+        self.postfix(input)
+    }
+
+    fn parenthesized_type(&self, input: &'a str) -> Option<(&'a str, TypeName, bool)> {
+        let (rest, (name, certain)) = self.type_name(after(input, "(")?).ok()?;
+        Some((after(rest, ")")?, name, certain))
+    }
+
+    /// Whether `(name)` followed by `rest` is a cast rather than a variable in parentheses.
+    fn continues_as_cast(&self, name: &TypeName, rest: &str) -> bool {
+        let next = rest.trim_start();
+        if !name.derivations.is_empty() || next.starts_with("->") || next.starts_with("!=") {
+            false
+        } else if next.starts_with(['+', '-', '*', '&']) {
+            (self.is_type)(&name.name)
+        } else {
+            next.starts_with(|c| is_name_char(c) || "$(~!'\"".contains(c)) && !starts_clause(next)
+        }
+    }
+
+    fn postfix(&self, input: &'a str) -> Parsed<'a, Expr> {
+        let (mut rest, mut expr) = self.primary(input)?;
+        loop {
+            let (tail, kind) = if let Some(tail) = after(rest, "->").or(after(rest, ".")) {
+                let tail = tail.trim_start();
+                let length = tail.find(|c| !is_name_char(c)).unwrap_or(tail.len());
+                if length == 0 {
+                    return expected(tail, "a member name");
+                }
+                (&tail[length..], ExprKind::Member(expr.into(), self.word(&tail[..length])))
+            } else if let Some(tail) = after(rest, "[") {
+                let (tail, index) = self.nested(tail, Self::expression)?;
+                (require(tail, "]")?.0, ExprKind::Index(expr.into(), index.into()))
+            } else {
+                return Ok((rest, expr));
+            };
+            (rest, expr) = self.node(input, tail, kind)?;
+        }
+    }
+
+    fn primary(&self, input: &'a str) -> Parsed<'a, Expr> {
+        let input = input.trim_start();
+        let (rest, kind) = match input.chars().next() {
+            Some('(') => {
+                let (rest, inner) = self.nested(&input[1..], Self::expression)?;
+                (require(rest, ")")?.0, inner.kind)
+            }
+            Some('"') => quoted(input, '"').map(|(rest, bytes)| (rest, ExprKind::Text(bytes)))?,
+            Some('\'') => self.character_or_quoted_name(input)?,
+            Some('$') => {
+                let name = &input[1..];
+                let length = name.find(|c| !is_name_char(c)).unwrap_or(name.len());
+                (&name[length..], ExprKind::Dollar(name[..length].to_string()))
+            }
+            Some('0'..='9') => number(input)?,
+            Some('.') if input[1..].starts_with(|c: char| c.is_ascii_digit()) => number(input)?,
+            _ => match path(input) {
+                Ok((rest, name)) => match after(rest, "(") {
+                    Some(arguments) => self.call(name, arguments)?,
+                    None => (rest, ExprKind::Name(name.to_string())),
+                },
+                Err(_) => return expected(input, "an expression"),
+            },
+        };
+        self.node(input, rest, kind)
+    }
+
+    /// `'a'` is a character; `'main.counter'` and `'file.c'::counter` are names.
+    fn character_or_quoted_name(&self, input: &'a str) -> Parsed<'a, ExprKind> {
+        let (rest, bytes) = quoted(input, '\'')?;
+        let name = String::from_utf8_lossy(&bytes);
+        match (bytes.as_slice(), rest.strip_prefix("::").map(path)) {
+            ([], _) => fail(consumed(input, rest), "the quotes are empty"),
+            (_, Some(Ok((rest, member)))) => {
+                Ok((rest, ExprKind::Name(format!("{name}::{member}"))))
+            }
+            ([byte], _) => Ok((rest, ExprKind::Char(*byte))),
+            _ => Ok((rest, ExprKind::Name(name.into_owned()))),
+        }
+    }
+
+    fn call(&self, name: &'a str, mut rest: &'a str) -> Parsed<'a, ExprKind> {
+        let mut arguments = Vec::new();
+        while after(rest, ")").is_none() {
+            if !arguments.is_empty() {
+                rest = after(rest, ",").map_or_else(|| require(rest, ")").map(|r| r.0), Ok)?;
+            }
+            let (tail, argument) = self.nested(rest, Self::expression)?;
+            arguments.push(argument);
+            rest = tail;
+        }
+        Ok((require(rest, ")")?.0, ExprKind::Call(self.word(name), arguments)))
+    }
+}

@@ -1,0 +1,90 @@
+//! Go's register-based calling convention (ABIInternal, Go 1.17 and later).
+
+use super::{CallLayout, Register};
+use crate::types::{Kind, Type};
+use crate::{Location, Piece, Storage, Term, Unavailable};
+
+/// Holds the running goroutine throughout Go code.
+pub const GOROUTINE_REGISTER: Register = Register(14);
+
+const INTEGERS: [u16; 9] = [0, 3, 2, 5, 4, 8, 9, 10, 11];
+const VECTORS: u16 = 15;
+
+#[derive(Clone, Default)]
+struct Assignment {
+    integers: usize,
+    vectors: u16,
+    pieces: Vec<Piece>,
+    bytes: u64,
+}
+
+impl Assignment {
+    fn push(&mut self, offset: u64, size: u64, storage: Storage) -> Option<()> {
+        let padding = offset.checked_sub(self.bytes).filter(|bytes| *bytes < 64 && size <= 8)?;
+        if padding > 0 {
+            self.pieces.push(Piece {
+                storage: Storage::Bytes(vec![0; padding as usize]),
+                bit_offset: 0,
+                bits: padding * 8,
+            });
+        }
+        self.pieces.push(Piece { storage, bit_offset: 0, bits: size * 8 });
+        self.bytes = offset + size;
+        Some(())
+    }
+
+    fn push_vector(&mut self, offset: u64, size: u64) -> Option<()> {
+        let register =
+            Register(Register::XMM0.0 + Some(self.vectors).filter(|used| *used < VECTORS)?);
+        self.vectors += 1;
+        self.push(offset, size, Storage::Unavailable(Unavailable::InRegister(register)))
+    }
+
+    /// Gives each scalar in `ty` a register; `None` if the value must go on the stack.
+    fn assign(&mut self, ty: &Type, offset: u64) -> Option<()> {
+        let size = ty.size?;
+        match &ty.resolved().kind {
+            _ if size == 0 => Some(()),
+            Kind::Array { element, length: Some(1) } => self.assign(element, offset),
+            Kind::Array { .. } => None,
+            Kind::Composite(composite) => composite
+                .members
+                .iter()
+                .try_for_each(|member| self.assign(&member.ty, offset + member.bit_offset / 8)),
+            Kind::Float => self.push_vector(offset, size),
+            Kind::Complex => self
+                .push_vector(offset, size / 2)
+                .and_then(|()| self.push_vector(offset + size / 2, size / 2)),
+            _ => {
+                let register = Register(*INTEGERS.get(self.integers)?);
+                self.integers += 1;
+                self.push(offset, size, Storage::Value(Term::Register(register)))
+            }
+        }
+    }
+}
+
+fn place_all(types: &[Type], stack: &mut u64) -> Vec<Location> {
+    let mut used = Assignment::default();
+    let mut place = |ty: &Type| {
+        let mut attempt = Assignment { pieces: Vec::new(), bytes: 0, ..used };
+        if attempt.assign(ty, 0).is_some() {
+            used = attempt;
+            return Location::Pieces(std::mem::take(&mut used.pieces));
+        }
+        let start = stack.next_multiple_of(ty.alignment());
+        *stack = start + ty.size.unwrap_or(0).min(1 << 32);
+        Location::Whole(Storage::Memory(Term::Cfa.offset(start as i64)))
+    };
+    let locations = types.iter().map(&mut place).collect();
+    *stack = stack.next_multiple_of(8);
+    locations
+}
+
+pub(crate) fn go_layout(parameters: &[Type], results: &[Type]) -> CallLayout {
+    let mut stack = 0;
+    CallLayout {
+        parameters: place_all(parameters, &mut stack),
+        results: place_all(results, &mut stack),
+    }
+}

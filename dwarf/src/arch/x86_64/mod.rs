@@ -1,0 +1,16 @@
+mod abi;
+mod code;
+mod go_abi;
+mod hazard;
+mod placement;
+mod register;
+mod usdt_operand;
+
+pub use abi::{CallLayout, integer_argument, system_v};
+pub use code::disassemble;
+pub(crate) use code::{Code, ExitKind, branches_in, result_is_read};
+pub use go_abi::GOROUTINE_REGISTER;
+pub(crate) use go_abi::go_layout;
+pub use placement::{Placement, Recovery};
+pub use register::Register;
+pub(crate) use usdt_operand::usdt_operands;

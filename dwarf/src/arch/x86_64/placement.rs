@@ -1,0 +1,295 @@
+//! Where a probe for an address may be put: there, or at an equivalent instruction nearby.
+//!
+//! Moving matters twice. Some instructions must never be probed. And a hit on an instruction that
+//! the kernel emulates costs a fraction of one that it has to single-step.
+
+use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind};
+
+use super::Register;
+use super::code::{Code, spell, writes};
+use super::hazard::{hazard, is_emulated};
+use crate::{Error, FileAddress, Result};
+
+const MAX_DISTANCE: usize = 24;
+/// A store this near the stack pointer cannot fault where the `call` just before did not,
+/// short of the stack overflowing.
+const FRAME_REACH: i64 = 4096;
+
+#[derive(Clone, Debug)]
+pub struct Placement {
+    pub address: FileAddress,
+    pub emulated: bool,
+    pub recovery: Recovery,
+}
+
+/// How the registers at the requested address are found from those where the probe is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Recovery {
+    /// For each register now: the original register it derives from, and what has been added.
+    origins: [Option<(Register, i64)>; 16],
+    flags_kept: bool,
+    distance: i64,
+}
+
+impl Default for Recovery {
+    fn default() -> Self {
+        Recovery {
+            origins: std::array::from_fn(|n| Some((Register(n as u16), 0))),
+            flags_kept: true,
+            distance: 0,
+        }
+    }
+}
+
+impl Recovery {
+    /// The register to read, and what to add to it, to get the original value of `register`.
+    pub fn source_of(&self, register: Register) -> Option<(Register, i64)> {
+        match register {
+            Register::INSTRUCTION_POINTER => Some((register, -self.distance)),
+            Register::FLAGS => self.flags_kept.then_some((register, 0)),
+            _ => std::iter::once(register).chain(Register::general()).find_map(|holder| {
+                let (origin, added) = (*self.origins.get(holder.0 as usize)?)?;
+                (origin == register).then_some((holder, added.wrapping_neg()))
+            }),
+        }
+    }
+
+    fn origin(&self, register: iced_x86::Register) -> Option<(Register, i64)> {
+        self.origins[Register::of(register).filter(|_| register.is_gpr64())?.0 as usize]
+    }
+
+    fn forget_outputs(&mut self, instruction: &Instruction, factory: &mut InstructionInfoFactory) {
+        let written =
+            factory.info(instruction).used_registers().iter().filter(|used| writes(used.access()));
+        for register in written.filter_map(|used| Register::of(used.register())) {
+            self.origins[register.0 as usize] = None;
+        }
+        self.flags_kept &= instruction.rflags_modified() == 0;
+    }
+
+    fn execute(&mut self, instruction: &Instruction, factory: &mut InstructionInfoFactory) {
+        let plus = |origin: Option<(Register, i64)>, more: i64| {
+            origin.map(|(r, added)| (r, added.wrapping_add(more)))
+        };
+        let mut destination = instruction.op0_register();
+        let immediate = instruction.try_immediate(1).ok().map(|value| value as i64);
+        let result = match (instruction.mnemonic(), immediate) {
+            (Mnemonic::Mov, _) => self.origin(instruction.op1_register()),
+            (Mnemonic::Add, Some(value)) => plus(self.origin(destination), value),
+            (Mnemonic::Sub, Some(value)) => plus(self.origin(destination), value.wrapping_neg()),
+            (Mnemonic::Lea, _) if instruction.memory_index() == iced_x86::Register::None => plus(
+                self.origin(instruction.memory_base()),
+                instruction.memory_displacement64() as i64,
+            ),
+            (Mnemonic::Push | Mnemonic::Pop, _) => {
+                destination = iced_x86::Register::RSP;
+                plus(self.origin(destination), instruction.stack_pointer_increment().into())
+            }
+            _ => None,
+        };
+        self.forget_outputs(instruction, factory);
+        if let Some(register) =
+            Register::of(destination).filter(|_| destination.is_gpr64() && result.is_some())
+        {
+            self.origins[register.0 as usize] = result;
+        }
+    }
+}
+
+/// How freely an instruction can be passed over.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Passage {
+    Free,
+    /// It reads through a pointer. If that crashes, the hit is never reported.
+    MayFault,
+    Never,
+}
+
+struct Walk<'a> {
+    code: &'a Code,
+    start: u64,
+    /// Whether `rbp` points into the frame.
+    has_frame_pointer: bool,
+    is_entered: &'a dyn Fn(u64) -> bool,
+    factory: InstructionInfoFactory,
+}
+
+impl Walk<'_> {
+    fn passage(&mut self, instruction: &Instruction, state: &Recovery) -> Passage {
+        use Mnemonic::*;
+        if instruction.flow_control() != FlowControl::Next
+            || instruction.is_privileged()
+            || instruction.is_string_instruction()
+            || matches!(instruction.mnemonic(), Div | Idiv)
+        {
+            return Passage::Never;
+        }
+        let at_entry = self.start == self.code.entry;
+        let access = |memory: &iced_x86::UsedMemory| {
+            let fixed = memory.index() == iced_x86::Register::None;
+            let slot = state.origin(memory.base()).filter(|_| fixed);
+            let slot =
+                slot.map(|(base, added)| (base, added.wrapping_add(memory.displacement() as i64)));
+            match (writes(memory.access()), slot) {
+                _ if memory.access() == OpAccess::NoMemAccess => Passage::Free,
+                // Only at entry is the frame known to hold no variable yet.
+                (true, Some((Register::STACK_POINTER, at)))
+                    if at_entry && (-FRAME_REACH..0).contains(&at) =>
+                {
+                    Passage::Free
+                }
+                (true, _) => Passage::Never,
+                (false, Some((Register::STACK_POINTER, _))) => Passage::Free,
+                (false, Some((Register::FRAME_POINTER, _))) if self.has_frame_pointer => {
+                    Passage::Free
+                }
+                _ if instruction.is_ip_rel_memory_operand() => Passage::Free,
+                // The stack protector's canary and other words beside the thread pointer.
+                _ if memory.segment() == iced_x86::Register::FS
+                    && memory.base() == iced_x86::Register::None
+                    && fixed =>
+                {
+                    Passage::Free
+                }
+                _ => Passage::MayFault,
+            }
+        };
+        self.factory
+            .info(instruction)
+            .used_memory()
+            .iter()
+            .map(access)
+            .max()
+            .unwrap_or(Passage::Free)
+    }
+
+    /// Whether control can arrive at `address` other than from the instruction before it.
+    fn is_joined(&self, address: u64, state: &Recovery) -> bool {
+        // A jump table can lead anywhere, except into a prologue that has yet to build its frame.
+        let in_prologue = self.start == self.code.entry && state.distance < 16;
+        self.code.targets.contains(&address)
+            || (self.is_entered)(address)
+            || (self.code.has_indirect_jump && !in_prologue && self.may_start_case(address))
+    }
+
+    /// A `case` that is fallen into has no jump before it, so only the code's shape can tell.
+    fn may_start_case(&self, address: u64) -> bool {
+        let previous = self.code.instructions.range(..address).next_back();
+        previous.is_none_or(|(_, (instruction, _))| {
+            !matches!(instruction.mnemonic(), Mnemonic::Cmp | Mnemonic::Test | Mnemonic::Endbr64)
+        })
+    }
+
+    fn placement(&self, address: u64, recovery: &Recovery) -> Option<Placement> {
+        let (instruction, bytes) = self.code.instructions.get(&address)?;
+        let is_clear =
+            hazard(instruction, bytes).is_none() && self.code.straddler(address).is_none();
+        is_clear.then(|| Placement {
+            address: FileAddress(address),
+            emulated: is_emulated(instruction, bytes),
+            recovery: recovery.clone(),
+        })
+    }
+
+    fn forward(&mut self, tolerated: Passage) -> Vec<Placement> {
+        let (mut found, mut state, mut address) = (Vec::new(), Recovery::default(), self.start);
+        for _ in 0..MAX_DISTANCE {
+            found.extend(self.placement(address, &state));
+            let Some((instruction, _)) = self.code.instructions.get(&address) else { break };
+            address = instruction.next_ip();
+            if self.passage(instruction, &state) > tolerated || self.is_joined(address, &state) {
+                break;
+            }
+            state.execute(instruction, &mut self.factory);
+            state.distance += instruction.len() as i64;
+        }
+        found
+    }
+
+    fn backward(&mut self) -> Vec<Placement> {
+        let (mut found, mut state, mut address) = (Vec::new(), Recovery::default(), self.start);
+        for (_, (instruction, _)) in
+            self.code.instructions.range(..self.start).rev().take(MAX_DISTANCE)
+        {
+            if address == self.code.entry
+                || instruction.next_ip() != address
+                || self.is_joined(address, &state)
+                || self.passage(instruction, &state) == Passage::Never
+            {
+                break;
+            }
+            address = instruction.ip();
+            state.forget_outputs(instruction, &mut self.factory);
+            state.distance -= instruction.len() as i64;
+            found.extend(self.placement(address, &state));
+        }
+        found
+    }
+}
+
+impl Code {
+    /// The places that stand for `address`, best first. `is_entered` tells of branches from
+    /// other functions; with `for_speed` off, a probe moves only if it must.
+    pub fn placements(
+        &self,
+        address: u64,
+        has_frame_pointer: bool,
+        for_speed: bool,
+        is_entered: &dyn Fn(u64) -> bool,
+    ) -> Result<Vec<Placement>> {
+        let (Some((instruction, bytes)), None) =
+            (self.instructions.get(&address), self.straddler(address))
+        else {
+            let inside = self
+                .straddler(address)
+                .map(|i| format!(": it is inside `{}` at {:#x}", spell(i), i.ip()));
+            return Err(Error::NotBoundary(FileAddress(address), inside.unwrap_or_default()));
+        };
+        let mut walk = Walk {
+            code: self,
+            start: address,
+            has_frame_pointer,
+            is_entered,
+            factory: InstructionInfoFactory::new(),
+        };
+        let Some(why) = hazard(instruction, bytes) else {
+            let here = walk.placement(address, &Recovery::default());
+            let moves = for_speed && !is_emulated(instruction, bytes);
+            let mut found = if moves { walk.forward(Passage::Free) } else { Vec::new() };
+            found.retain(|placement| placement.emulated);
+            found.extend(here);
+            return Ok(found);
+        };
+        let mut found = walk.forward(Passage::Free);
+        found.sort_by_key(|placement| !(for_speed && placement.emulated));
+        found.extend(walk.backward());
+        found.extend(walk.forward(Passage::MayFault));
+        match found.is_empty() {
+            true => Err(Error::Unsafe {
+                address: FileAddress(address),
+                instruction: spell(instruction),
+                why,
+            }),
+            false => Ok(found),
+        }
+    }
+
+    /// How the registers at entry are found at `address`, if straight-line code leads there.
+    pub fn recovery_since_entry(&self, address: u64) -> Option<Recovery> {
+        let (mut state, mut factory) = (Recovery::default(), InstructionInfoFactory::new());
+        for (_, (instruction, _)) in self.instructions.range(self.entry..address.max(self.entry)) {
+            let goes_on = matches!(
+                instruction.flow_control(),
+                FlowControl::Next | FlowControl::ConditionalBranch
+            );
+            let is_indirect =
+                self.has_indirect_jump && instruction.op0_kind() == OpKind::NearBranch64;
+            if !goes_on || is_indirect || self.targets.contains(&instruction.next_ip()) {
+                return None;
+            }
+            state.execute(instruction, &mut factory);
+            state.distance += instruction.len() as i64;
+        }
+        (self.entry.wrapping_add_signed(state.distance) == address).then_some(state)
+    }
+}

@@ -1,0 +1,96 @@
+//! What the dynamic linker reads: dependencies, initializers and relocations.
+
+use object::read::elf::{Dyn, ProgramHeader};
+use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationFlags, RelocationTarget, elf};
+
+use super::{Elf, LE};
+use crate::FileAddress;
+
+#[derive(Default)]
+pub struct Dynamic {
+    pub soname: Option<String>,
+    pub needed: Vec<String>,
+    pub rpath: Option<String>,
+    pub runpath: Option<String>,
+    /// Whether this is a program rather than a library.
+    pub is_executable: bool,
+    init: Option<u64>,
+    init_array: Option<u64>,
+}
+
+/// The slots that the dynamic linker fills in, by what it puts there.
+#[derive(Default)]
+pub(crate) struct Relocations {
+    /// The address of a named variable or function.
+    pub symbol_slots: Vec<(&'static str, FileAddress)>,
+    /// The result of the IFUNC resolver at an address.
+    pub resolver_slots: Vec<(FileAddress, FileAddress)>,
+    /// The distance from the thread pointer to this offset in the thread-local block.
+    pub tls_distance_slot: Option<(u64, FileAddress)>,
+    /// This binary's index in each thread's vector of thread-local blocks.
+    pub tls_module_slot: Option<FileAddress>,
+}
+
+impl Elf {
+    pub fn dynamic(&self) -> Dynamic {
+        let entries = self.header(elf::PT_DYNAMIC).and_then(|h| h.dynamic(LE, self.data).ok()?);
+        let entries = entries.unwrap_or_default();
+        let values = |tag| entries.iter().filter(move |e| e.d_tag(LE) == tag).map(|e| e.d_val(LE));
+        let table = values(elf::DT_STRTAB).next().and_then(|at| self.bytes_at(FileAddress(at)));
+        let strings = |tag| {
+            values(tag).filter_map(|offset| {
+                let text = table?.get(offset as usize..)?.split(|byte| *byte == 0).next()?;
+                Some(String::from_utf8_lossy(text).into_owned())
+            })
+        };
+        Dynamic {
+            soname: strings(elf::DT_SONAME).next(),
+            needed: strings(elf::DT_NEEDED).collect(),
+            rpath: strings(elf::DT_RPATH).next(),
+            runpath: strings(elf::DT_RUNPATH).next(),
+            is_executable: !self.is_position_independent()
+                || values(elf::DT_DEBUG).next().is_some(),
+            init: values(elf::DT_INIT).next(),
+            init_array: values(elf::DT_INIT_ARRAY).next(),
+        }
+    }
+
+    /// The first of a library's own code that runs once it is loaded.
+    pub fn first_initializer(&self) -> Option<FileAddress> {
+        let dynamic = self.dynamic();
+        let first_in_array = || {
+            let slot = dynamic.init_array?;
+            let mut relocations = self.file.dynamic_relocations().into_iter().flatten();
+            let addend = relocations.find(|(at, _)| *at == slot).map(|(_, r)| r.addend() as u64);
+            addend.or(Some(u64::from_le_bytes(*self.bytes_at(FileAddress(slot))?.first_chunk()?)))
+        };
+        dynamic.init.or_else(first_in_array).map(FileAddress).filter(|at| self.is_code(*at))
+    }
+
+    pub(crate) fn relocations(&self) -> Relocations {
+        let mut found = Relocations::default();
+        let table = self.file.dynamic_symbol_table();
+        for (slot, relocation) in self.file.dynamic_relocations().into_iter().flatten() {
+            let RelocationFlags::Elf { r_type } = relocation.flags() else { continue };
+            let symbol = match (relocation.target(), &table) {
+                (RelocationTarget::Symbol(index), Some(table)) => table.symbol_by_index(index).ok(),
+                _ => None,
+            };
+            let is_own = symbol.is_none_or(|symbol| !symbol.is_undefined());
+            let (slot, addend) = (FileAddress(slot), relocation.addend() as u64);
+            match r_type {
+                elf::R_X86_64_GLOB_DAT | elf::R_X86_64_JUMP_SLOT => {
+                    found.symbol_slots.extend(symbol.and_then(|s| Some((s.name().ok()?, slot))));
+                }
+                elf::R_X86_64_IRELATIVE => found.resolver_slots.push((FileAddress(addend), slot)),
+                elf::R_X86_64_TPOFF64 if is_own => {
+                    let offset = symbol.map_or(0, |symbol| symbol.address()).wrapping_add(addend);
+                    found.tls_distance_slot = Some((offset, slot));
+                }
+                elf::R_X86_64_DTPMOD64 if is_own => found.tls_module_slot = Some(slot),
+                _ => {}
+            }
+        }
+        found
+    }
+}

@@ -1,0 +1,249 @@
+//! Finding every copy of a function by name.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use gimli::constants as dw;
+use rayon::prelude::*;
+
+use crate::info::Die;
+use crate::types::{Language, Type};
+use crate::{Binary, FileAddress, SourceLine, Symbol, SymbolKind, names};
+
+/// One copy of a function: out of line, a compiler's clone, or inlined into another.
+#[derive(Clone)]
+pub struct Function {
+    /// Qualified and demangled.
+    pub name: Arc<str>,
+    pub entry: FileAddress,
+    pub is_inlined: bool,
+    /// Whether `entry` is an IFUNC resolver, which only chooses the code that calls will run.
+    pub is_resolver: bool,
+    pub(crate) die: Option<Die>,
+}
+
+impl Function {
+    pub(crate) fn from_die(die: Die) -> Option<Function> {
+        let is_inlined = die.tag() == dw::DW_TAG_inlined_subroutine;
+        let ranges = die.ranges();
+        let start = match is_inlined {
+            true => ranges.iter().map(|range| range.start).min(),
+            false => ranges.first().map(|range| range.start),
+        };
+        let stated = die.own_address(dw::DW_AT_entry_pc).filter(|address| *address > 1);
+        let entry = FileAddress(stated.or(start)?);
+        Some(Function {
+            name: display_name(&die).into(),
+            entry,
+            is_inlined,
+            is_resolver: false,
+            die: Some(die),
+        })
+    }
+
+    pub(crate) fn from_symbol(symbol: &Symbol) -> Function {
+        let name = symbol_name(symbol).into();
+        Function {
+            name,
+            entry: symbol.address,
+            is_inlined: false,
+            is_resolver: symbol.kind == SymbolKind::Resolver,
+            die: None,
+        }
+    }
+
+    pub fn declared_at(&self) -> Option<SourceLine> {
+        self.die.as_ref()?.declared_at()
+    }
+
+    pub fn language(&self) -> Option<Language> {
+        self.die.as_ref().map(|die| die.unit.language)
+    }
+
+    /// Whether its parameters and result are known; those of assembly are not.
+    pub fn is_described(&self) -> bool {
+        self.language().is_some_and(|language| language != Language::Assembly)
+    }
+
+    pub fn signature(&self) -> Option<Type> {
+        self.die.as_ref().filter(|_| self.is_described()).map(Die::as_type)
+    }
+
+    /// The function that this copy was inlined into, and the line of the call.
+    pub(crate) fn inlined_into(&self) -> Option<(Function, Option<SourceLine>)> {
+        let die = self.die.as_ref().filter(|_| self.is_inlined)?;
+        Some((
+            Function::from_die(die.parent()?)?,
+            die.source_line(dw::DW_AT_call_file, dw::DW_AT_call_line),
+        ))
+    }
+
+    /// GCC splits a function's tail off and may inline it back, as a "call" made from its own name.
+    pub(crate) fn is_reinlined_part(&self) -> bool {
+        let Some(die) = self.die.as_ref().filter(|_| self.is_inlined) else { return false };
+        let same = |call, declaration| die.own_number(call) == die.number(declaration);
+        same(dw::DW_AT_call_line, dw::DW_AT_decl_line)
+            && same(dw::DW_AT_call_column, dw::DW_AT_decl_column)
+            && self.inlined_into().is_some_and(|(outer, _)| outer.name == self.name)
+    }
+}
+
+pub(crate) fn symbol_name(symbol: &Symbol) -> String {
+    names::demangle(names::without_clone_suffix(symbol.name)).into_owned()
+}
+
+fn display_name(die: &Die) -> String {
+    // Rust files trait methods under `{impl#0}`; only the symbol says which type and trait.
+    let from_symbol = || Some(names::demangle(&die.string(dw::DW_AT_linkage_name)?).into_owned());
+    let preferred = if die.unit.language == Language::Rust { from_symbol() } else { None };
+    preferred.or_else(|| die.qualified_name()).or_else(from_symbol).unwrap_or_else(|| "??".into())
+}
+
+/// A quick test of a mangled name, which holds each plain identifier as it is.
+fn may_be_named(symbol: &Symbol, stem: &str) -> bool {
+    symbol.is_code()
+        && (symbol.name.contains(stem)
+            || !stem.chars().all(|c| c.is_alphanumeric() || c == '_')
+            || stem.starts_with("operator"))
+}
+
+fn answers_to(symbol: &Symbol, typed: &str) -> bool {
+    symbol.name == typed
+        || (!names::is_fragment(symbol.name) && names::is_suffix(typed, &symbol_name(symbol)))
+}
+
+impl Binary {
+    /// Whether the binary's own symbols name such a function. This reads no debug information.
+    pub fn has_function_symbol(&self, typed: &str) -> bool {
+        let stem = names::stem(typed);
+        self.own_symbols()
+            .iter()
+            .any(|symbol| may_be_named(symbol, stem) && answers_to(symbol, typed))
+    }
+
+    /// Every copy of the functions whose qualified name ends with `typed`.
+    pub fn functions_named(&'static self, typed: &str) -> Vec<Function> {
+        let stem = names::stem(typed);
+        // Rust's closures are `{closure#0}` in DWARF and `{{closure}}` in symbols.
+        let is_closure = |name: &[u8]| stem.contains("closure") && name.starts_with(b"{closure#");
+        self.find_functions(
+            &|name| names::has_stem(name, stem) || is_closure(name),
+            &|name| names::is_suffix(typed, name),
+            &|symbol| may_be_named(symbol, stem) && answers_to(symbol, typed),
+        )
+    }
+
+    /// Every copy of the functions whose own or qualified name `matches`.
+    pub fn functions_matching(
+        &'static self,
+        matches: &(dyn Fn(&str) -> bool + Sync),
+    ) -> Vec<Function> {
+        let either = |name: &str| matches(name) || matches(names::stem(name));
+        self.find_functions(
+            &|name| std::str::from_utf8(name).is_ok_and(matches),
+            &|_| true,
+            &|symbol| {
+                symbol.is_code() && !names::is_fragment(symbol.name) && either(&symbol_name(symbol))
+            },
+        )
+    }
+
+    fn find_functions(
+        &'static self,
+        own_name: &(dyn Fn(&[u8]) -> bool + Sync),
+        qualified_name: &(dyn Fn(&str) -> bool + Sync),
+        symbol: &(dyn Fn(&Symbol) -> bool + Sync),
+    ) -> Vec<Function> {
+        let search = |info: &'static crate::info::DebugInfo| {
+            info.search_with_completions(|node| {
+                node.kind.is_function() && !node.name.is_empty() && own_name(node.name)
+            })
+        };
+        // Opened here, because opening is itself parallel work that must not nest in other such work.
+        let info = self.info();
+        let (nodes, symbols) = rayon::join(
+            || info.map(search).unwrap_or_default(),
+            || {
+                self.symbols()
+                    .iter()
+                    .filter(|s| symbol(s) && self.elf().is_code(s.address))
+                    .collect::<Vec<_>>()
+            },
+        );
+        let described: Vec<Function> = nodes
+            .into_par_iter()
+            .filter(|(_, node)| node.defined)
+            .filter_map(|(slot, node)| Function::from_die(slot.die(node)?))
+            .filter(|function| qualified_name(&function.name) && self.starts_calls(function))
+            .collect();
+        let mut entries: HashSet<FileAddress> = HashSet::new();
+        let mut found: Vec<Function> = Vec::new();
+        for symbol in symbols.iter().filter(|symbol| symbol.kind == SymbolKind::Resolver) {
+            found.extend(entries.insert(symbol.address).then(|| Function::from_symbol(symbol)));
+        }
+        found.extend(
+            described
+                .into_iter()
+                .filter(|function| function.is_inlined || entries.insert(function.entry)),
+        );
+        for symbol in symbols.into_iter().filter(|symbol| entries.insert(symbol.address)) {
+            // An alias keeps the name that was asked for, with the parameters of what it aliases.
+            let die = self
+                .subprogram_at(symbol.address)
+                .and_then(Function::from_die)
+                .filter(|f| f.entry == symbol.address);
+            found.push(Function {
+                die: die.and_then(|function| function.die),
+                ..Function::from_symbol(symbol)
+            });
+        }
+        found.sort_by_key(|function| (function.entry, function.is_inlined));
+        found.dedup_by(|a, b| {
+            a.entry == b.entry && a.name == b.name && a.is_inlined && b.is_inlined
+        });
+        found
+    }
+
+    /// Whether a call of the source function begins here, rather than going on in a split-off part.
+    fn starts_calls(&self, function: &Function) -> bool {
+        let is_fragment =
+            || self.symbol_table().starting_at(function.entry).any(|s| names::is_fragment(s.name));
+        self.elf().is_code(function.entry)
+            && if function.is_inlined { !function.is_reinlined_part() } else { !is_fragment() }
+    }
+
+    pub(crate) fn subprogram_at(&self, address: FileAddress) -> Option<Die> {
+        self.info()?.unit_at(address)?.function_at(address)
+    }
+
+    /// The out-of-line function around `address`.
+    pub fn function_at(&self, address: FileAddress) -> Option<Function> {
+        let by_symbol =
+            || self.symbol_at(address).filter(|symbol| symbol.is_code()).map(Function::from_symbol);
+        self.subprogram_at(address).and_then(Function::from_die).or_else(by_symbol)
+    }
+
+    /// The functions among which the IFUNC resolver `resolver` chooses.
+    pub fn implementations(&'static self, resolver: &Function) -> Vec<FileAddress> {
+        let is_function = |at: &FileAddress| self.code_at(*at).is_ok_and(|code| code.entry == at.0);
+        let code = self.code_at(resolver.entry);
+        let mut found: Vec<FileAddress> = code
+            .iter()
+            .flat_map(|code| code.loaded_addresses())
+            .map(FileAddress)
+            .filter(is_function)
+            .collect();
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    /// The implementation at `entry`, under the name of the IFUNC that leads to it.
+    pub fn implementation(&self, resolver: &Function, entry: FileAddress) -> Function {
+        let die = self
+            .function_at(entry)
+            .filter(|function| function.entry == entry)
+            .and_then(|function| function.die);
+        Function { name: resolver.name.clone(), entry, is_inlined: false, is_resolver: false, die }
+    }
+}

@@ -1,0 +1,306 @@
+//! What has a name throughout a binary: global variables, types and enum constants.
+
+use gimli::constants as dw;
+
+use crate::info::{Die, Evaluator, Node, NodeKind};
+use crate::types::{Kind, Type};
+use crate::{
+    Binary, FileAddress, Location, Operator, Position, Role, SourceLine, Storage, SymbolKind, Term,
+    Unavailable, Variable, names,
+};
+
+/// One line of a listing of variables or types.
+pub struct Declaration {
+    pub name: String,
+    pub text: String,
+    pub source: Option<SourceLine>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DeclarationKind {
+    Function,
+    Variable,
+    /// A `struct`, `class`, `union` or `enum`.
+    TaggedType,
+    /// A typedef or a base type.
+    NamedType,
+}
+
+impl DeclarationKind {
+    fn includes(self, node: &Node) -> bool {
+        match self {
+            Self::Function => node.kind == NodeKind::Function,
+            Self::Variable => node.kind == NodeKind::Variable,
+            Self::TaggedType => {
+                matches!(node.kind, NodeKind::Struct | NodeKind::Union | NodeKind::Enum)
+            }
+            Self::NamedType => matches!(node.kind, NodeKind::Typedef | NodeKind::BaseType),
+        }
+    }
+}
+
+impl Binary {
+    /// The entries called `typed`, those that `near` sees first: its own unit's, then exact names.
+    fn entries_named(
+        &self,
+        typed: &str,
+        near: Option<&Position>,
+        wanted: &(dyn Fn(&Node) -> bool + Sync),
+    ) -> Vec<Die> {
+        let Some(info) = self.info() else { return Vec::new() };
+        let stem = names::stem(typed);
+        let home = near
+            .filter(|near| std::ptr::eq(near.binary, self))
+            .and_then(|near| near.function.as_ref()?.die.as_ref());
+        let home: Vec<usize> =
+            home.iter().flat_map(|die| die.lineage()).map(|die| die.unit.slot.number).collect();
+        let mut nodes =
+            info.search_with_completions(|node| wanted(node) && names::has_stem(node.name, stem));
+        nodes.retain(|(_, node)| node.defined || node.kind == NodeKind::Variable);
+        nodes.sort_by_key(|(slot, _)| !home.contains(&slot.number));
+        let named = nodes
+            .into_iter()
+            .filter_map(|(slot, node)| slot.die(node))
+            .filter_map(|die| Some((die.qualified_name()?, die)));
+        // A common type is repeated in thousands of units, and a few of them are enough.
+        let mut found: Vec<(String, Die)> =
+            named.filter(|(name, _)| names::is_suffix(typed, name)).take(256).collect();
+        found.sort_by_key(|(name, die)| (!home.contains(&die.unit.slot.number), name != typed));
+        found.into_iter().map(|(_, die)| die).collect()
+    }
+
+    pub fn type_named(
+        &self,
+        kind: DeclarationKind,
+        typed: &str,
+        near: Option<&Position>,
+    ) -> Option<Type> {
+        self.entries_named(typed, near, &|node| kind.includes(node)).first().map(Die::as_type)
+    }
+
+    pub fn enumerator(&self, typed: &str, near: Option<&Position>) -> Option<(Type, u64)> {
+        // A plain enum's constants may be written with its name, too.
+        let own = names::stem(typed);
+        let is_meant = |die: &Die| {
+            let in_enum = die
+                .parent()
+                .and_then(|parent| parent.qualified_name())
+                .map(|name| format!("{name}::{own}"));
+            die.qualified_name()
+                .into_iter()
+                .chain(in_enum)
+                .any(|name| names::is_suffix(typed, &name))
+        };
+        let die = self
+            .entries_named(own, near, &|node| node.kind == NodeKind::Enumerator)
+            .into_iter()
+            .find(is_meant)?;
+        let ty = die.parent()?.as_type();
+        let Kind::Enum(enumeration) = &ty.kind else { return None };
+        let value = enumeration.members.iter().find(|(name, _)| name == own)?.1;
+        Some((ty, value))
+    }
+
+    /// The global variables that `typed` can mean from `near`, each with where it is declared. There
+    /// are several only if the name is ambiguous. `'file.c'::name` and `function::name` choose one.
+    pub fn globals_named(
+        &'static self,
+        typed: &str,
+        near: Option<&Position>,
+    ) -> Vec<(Variable, Option<SourceLine>)> {
+        let variables =
+            |name| self.entries_named(name, near, &|node| node.kind == NodeKind::Variable);
+        let mut dies = variables(typed);
+        if let Some((scope, name)) = typed.rsplit_once("::").filter(|_| dies.is_empty()) {
+            dies = variables(name);
+            dies.retain(|die| die.declared_at().is_some_and(|source| source.is_in(scope)));
+            if dies.is_empty() {
+                let positions = self
+                    .functions_named(scope)
+                    .into_iter()
+                    .map(|function| self.body_position(&function));
+                let mut statics = positions.flat_map(|position| position.variables());
+                return statics
+                    .find(|v| v.name == name && v.role == Role::Static)
+                    .map(|v| (v, None))
+                    .into_iter()
+                    .collect();
+            }
+        }
+        let is_defined = |die: &Die| {
+            die.holder(dw::DW_AT_location).or_else(|| die.holder(dw::DW_AT_const_value)).is_some()
+        };
+        if dies.iter().any(is_defined) {
+            dies.retain(is_defined);
+        } else {
+            // A declaration of what another binary defines.
+            dies.retain(|die| !die.flag(dw::DW_AT_declaration) || self.data_symbol(die).is_some());
+            dies.truncate(1);
+        }
+        let home = near.and_then(|near| near.source.as_ref().map(|source| source.file.clone()));
+        let home_unit = near.and_then(|near| Some(near.function.as_ref()?.die.as_ref()?.unit.slot));
+        let rank = |die: &Die| {
+            let is_home = home_unit.is_some_and(|slot| std::ptr::eq(slot, die.unit.slot))
+                || (home.is_some() && die.declared_at().map(|at| at.file) == home);
+            (
+                !is_home,
+                die.qualified_name().is_none_or(|name| name != typed),
+                !die.flag(dw::DW_AT_external),
+            )
+        };
+        let best = dies.iter().map(rank).min();
+        let mut found: Vec<(Variable, Option<SourceLine>)> = Vec::new();
+        for die in dies.iter().filter(|die| Some(rank(die)) == best) {
+            let variable = self.global(die, typed);
+            if found.iter().all(|(known, _)| known.location != variable.location) {
+                found.push((variable, die.declared_at()));
+            }
+        }
+        found
+    }
+
+    fn data_symbol(&self, die: &Die) -> Option<Variable> {
+        self.symbol_variable(&die.string(dw::DW_AT_linkage_name).or_else(|| die.name())?)
+    }
+
+    fn global(&self, die: &Die, typed: &str) -> Variable {
+        let mut location =
+            Evaluator::new(die.unit, 0, Err(Unavailable::OptimizedOut)).variable(die);
+        match &location {
+            // The linker points variables that it discarded at address 0.
+            Location::Whole(Storage::Memory(Term::Address(address)))
+                if address.0 <= 1 || !self.elf().contains(*address) =>
+            {
+                location = Location::unavailable(Unavailable::OptimizedOut);
+            }
+            Location::Whole(Storage::Memory(Term::Address(address))) => {
+                location = self.bound_location(*address)
+            }
+            _ if die.flag(dw::DW_AT_external) && location.obstacle().is_some() => {
+                location = self.data_symbol(die).map_or(location, |symbol| symbol.location);
+            }
+            _ => {}
+        }
+        Variable {
+            name: typed.to_string(),
+            ty: die.ty(),
+            location,
+            role: Role::Static,
+            length: None,
+        }
+    }
+
+    /// A library's exported variable may live in the executable instead; its own slot knows where.
+    fn bound_location(&self, address: FileAddress) -> Location {
+        let exported = self.symbol_table().starting_at(address).filter(|symbol| symbol.global);
+        let slot = exported.flat_map(|symbol| self.binding_slots(symbol.name)).next();
+        Location::Whole(Storage::Memory(
+            slot.map_or(Term::Address(address), |slot| Term::Address(slot).load(8)),
+        ))
+    }
+
+    /// A variable that only the symbol table knows, and so has a size but no type.
+    pub fn symbol_variable(&self, name: &str) -> Option<Variable> {
+        let symbol =
+            self.symbols().iter().find(|symbol| !symbol.is_code() && symbol.name == name)?;
+        let location = match symbol.kind {
+            SymbolKind::ThreadLocal => Location::Whole(Storage::Memory(Term::ThreadLocal(
+                Term::Const(symbol.address.0).into(),
+            ))),
+            _ => self.bound_location(symbol.address),
+        };
+        let ty = Type::untyped(symbol.size);
+        Some(Variable { name: name.to_string(), ty, location, role: Role::Static, length: None })
+    }
+
+    /// Where this binary's thread-local block is in the running thread.
+    pub fn thread_local_block(&self) -> Term {
+        let (dynamic, relocations) = (self.elf().dynamic(), self.relocations());
+        let is_glibc =
+            !dynamic.needed.iter().any(|name| name == "libc.so" || name.contains("musl"));
+        let missing = |why| Term::Unavailable(Unavailable::Other(why));
+        match (
+            self.elf().static_tls_distance(),
+            relocations.tls_distance_slot,
+            relocations.tls_module_slot,
+        ) {
+            (Some(distance), ..) if dynamic.is_executable => {
+                Term::ThreadPointer.offset((distance as i64).wrapping_neg())
+            }
+            (_, Some((offset, slot)), _) => Term::ThreadPointer
+                .binary(Operator::Add, Term::Address(slot).load(8))
+                .offset((offset as i64).wrapping_neg()),
+            (_, _, Some(slot)) if is_glibc => {
+                // glibc's vector has 16 bytes for each module, after its own length. A block that
+                // the thread has not touched yet is 0 or -1.
+                let unused = || missing("this thread has not used it yet");
+                let (vector, module) =
+                    (Term::ThreadPointer.offset(8).load(8), Term::Address(slot).load(8));
+                let is_beyond = vector
+                    .clone()
+                    .offset(-16)
+                    .load(8)
+                    .binary(Operator::Less { signed: false }, module.clone());
+                let block = vector
+                    .binary(Operator::Add, module.binary(Operator::Multiply, Term::Const(16)))
+                    .load(8);
+                let is_allocated =
+                    Term::Const(0).binary(Operator::Less { signed: true }, block.clone());
+                is_beyond.select(unused(), is_allocated.select(block, unused()))
+            }
+            _ => missing("its thread-local block cannot be found"),
+        }
+    }
+
+    /// The definitions whose own name `matches`, without repeats.
+    pub fn declarations(
+        &self,
+        kind: DeclarationKind,
+        matches: &(dyn Fn(&str) -> bool + Sync),
+    ) -> Vec<Declaration> {
+        let Some(info) = self.info() else { return Vec::new() };
+        let is_wanted = |node: &Node| {
+            kind.includes(node)
+                && !node.name.is_empty()
+                && std::str::from_utf8(node.name).is_ok_and(matches)
+        };
+        let mut nodes = info.search_with_completions(is_wanted);
+        let mut seen = std::collections::HashSet::new();
+        nodes.retain(|(_, node)| {
+            node.defined && kind.includes(node) && (!node.kind.is_type() || seen.insert(node.name))
+        });
+        let describe = |die: Die| {
+            let name = die.qualified_name()?;
+            let text = match die.tag() {
+                dw::DW_TAG_subprogram => die.as_type().declare(&name),
+                dw::DW_TAG_variable | dw::DW_TAG_constant => die.ty().declare(&name),
+                dw::DW_TAG_typedef => format!("typedef {}", die.ty().declare(&name)),
+                _ => die.as_type().to_string(),
+            };
+            Some(Declaration { name, text, source: die.declared_at() })
+        };
+        let mut found: Vec<Declaration> =
+            nodes.into_iter().filter_map(|(slot, node)| describe(slot.die(node)?)).collect();
+        found.sort_by(|a, b| (&a.name, &a.source).cmp(&(&b.name, &b.source)));
+        found.dedup_by(|a, b| a.text == b.text && a.source == b.source);
+        found
+    }
+
+    /// The unqualified names of one kind that `matches`, for completion and suggestions.
+    pub fn names(
+        &self,
+        kind: DeclarationKind,
+        matches: &(dyn Fn(&str) -> bool + Sync),
+    ) -> Vec<&'static str> {
+        let text = |node: &Node| {
+            std::str::from_utf8(node.name).ok().filter(|name| !name.is_empty() && matches(name))
+        };
+        let nodes =
+            self.info().map(|info| info.search(|node| kind.includes(node) && text(node).is_some()));
+        let mut found: Vec<&str> =
+            nodes.into_iter().flatten().filter_map(|(_, node)| text(node)).collect();
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+}

@@ -1,0 +1,406 @@
+//! Runs DWARF expressions symbolically, turning them into [`Term`]s.
+
+use gimli::{AttributeValue, DwAt, Encoding, Operation, Reader as _, UnitOffset, constants as dw};
+
+use super::{Die, Unit};
+use crate::arch::Register;
+use crate::{FileAddress, Location, Operator, Piece, Reader, Storage, Term, Unavailable};
+
+/// Operations run for one expression, over all its branches.
+const MAX_STEPS: usize = 512;
+/// `DW_OP_dup` can double a term at each step.
+const MAX_TERM_SIZE: usize = 512;
+const MAX_NESTING: usize = 4;
+
+const MALFORMED: Unavailable = Unavailable::Other("malformed debug information");
+const TOO_COMPLEX: Unavailable = Unavailable::Other("too complex to compute");
+
+type Outcome<T> = Result<T, Unavailable>;
+
+pub(crate) type FrameBase = Outcome<Term>;
+
+#[derive(Clone)]
+pub(crate) struct Evaluator {
+    unit: Option<&'static Unit>,
+    encoding: Encoding,
+    address: u64,
+    frame_base: FrameBase,
+    nesting: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Typing {
+    Generic,
+    Integer {
+        bits: u8,
+        signed: bool,
+    },
+    /// Its bits can be moved, but not computed with.
+    Float,
+}
+
+#[derive(Clone)]
+struct Entry {
+    term: Term,
+    typing: Typing,
+    size: usize,
+}
+
+impl Entry {
+    fn new(term: Term) -> Entry {
+        Entry { term, typing: Typing::Generic, size: 1 }
+    }
+
+    fn derive(term: Term, typing: Typing, size: usize) -> Outcome<Entry> {
+        let term = match typing {
+            Typing::Integer { bits, signed } => term.extend(bits, signed),
+            _ => term,
+        };
+        if size > MAX_TERM_SIZE {
+            Err(TOO_COMPLEX)
+        } else {
+            Ok(Entry { term, typing, size: size + 1 })
+        }
+    }
+}
+
+fn register_term(register: gimli::Register) -> Term {
+    match Register(register.0) {
+        register if register.is_readable() => Term::Register(register),
+        register => Term::Unavailable(Unavailable::InRegister(register)),
+    }
+}
+
+fn pop(stack: &mut Vec<Entry>) -> Outcome<Entry> {
+    stack.pop().ok_or(MALFORMED)
+}
+
+fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<Entry> {
+    use Operation as Op;
+    let right = pop(stack)?;
+    let is_unary = matches!(operation, Op::Abs | Op::Neg | Op::Not | Op::PlusConstant { .. });
+    let left = if is_unary { right.clone() } else { pop(stack)? };
+    let (bits, signed) = match left.typing {
+        Typing::Generic => (64, true),
+        Typing::Integer { bits, signed } => (bits, signed),
+        Typing::Float => return Err(Unavailable::Other("computed in floating point")),
+    };
+    let (a, b, size) = (left.term, right.term, left.size + right.size);
+    let less = |a: Term, b| a.binary(Operator::Less { signed }, b);
+    let not = |a: Term| a.binary(Operator::Xor, Term::Const(1));
+    let negated = |a| Term::Const(0).binary(Operator::Subtract, a);
+    let truth = |term| Entry::derive(term, Typing::Generic, size);
+    let term = match operation {
+        Op::Abs => less(a.clone(), Term::Const(0)).select(negated(a), b),
+        Op::Neg => negated(a),
+        Op::Not => a.binary(Operator::Xor, Term::Const(u64::MAX)),
+        Op::PlusConstant { value } => a.offset(*value as i64),
+        Op::And => a.binary(Operator::And, b),
+        Op::Or => a.binary(Operator::Or, b),
+        Op::Xor => a.binary(Operator::Xor, b),
+        Op::Plus => a.binary(Operator::Add, b),
+        Op::Minus => a.binary(Operator::Subtract, b),
+        Op::Mul => a.binary(Operator::Multiply, b),
+        Op::Div => a.binary(Operator::Divide { signed }, b),
+        Op::Mod => {
+            a.binary(Operator::Remainder { signed: signed && left.typing != Typing::Generic }, b)
+        }
+        Op::Shl => a.binary(Operator::ShiftLeft, b),
+        Op::Shr => a.extend(bits, false).binary(Operator::ShiftRight { signed: false }, b),
+        Op::Shra => a.extend(bits, true).binary(Operator::ShiftRight { signed: true }, b),
+        Op::Eq => return truth(a.binary(Operator::Equal, b)),
+        Op::Ne => return truth(not(a.binary(Operator::Equal, b))),
+        Op::Lt => return truth(less(a, b)),
+        Op::Gt => return truth(less(b, a)),
+        Op::Le => return truth(not(less(b, a))),
+        Op::Ge => return truth(not(less(a, b))),
+        _ => return Err(Unavailable::Other("described by an unsupported DWARF operation")),
+    };
+    Entry::derive(term, left.typing, size)
+}
+
+impl Evaluator {
+    /// For expressions of call frame information, which belong to no unit.
+    pub fn for_unwinding(encoding: Encoding) -> Evaluator {
+        Evaluator { unit: None, encoding, address: 0, frame_base: Err(MALFORMED), nesting: 0 }
+    }
+
+    /// For the locations of entries in `unit` while the program is at `address`.
+    pub fn new(unit: &'static Unit, address: u64, frame_base: FrameBase) -> Evaluator {
+        Evaluator {
+            unit: Some(unit),
+            encoding: unit.entries.encoding(),
+            address,
+            frame_base,
+            nesting: 0,
+        }
+    }
+
+    /// The value of an expression that leaves one on the stack.
+    pub fn value(&self, expression: Reader, initial: Option<Term>) -> Term {
+        let stack = initial.map(Entry::new).into_iter().collect();
+        match self.run(expression, 0, stack, &mut 0) {
+            Ok(Location::Whole(Storage::Memory(term) | Storage::Value(term))) => term,
+            Ok(other) => Term::Unavailable(other.obstacle().unwrap_or(MALFORMED)),
+            Err(why) => Term::Unavailable(why),
+        }
+    }
+
+    /// Where a variable is: by its location, or else its constant value.
+    pub fn variable(&self, die: &Die) -> Location {
+        let holder = die.holder(dw::DW_AT_location).or_else(|| die.holder(dw::DW_AT_const_value));
+        let Some(holder) = holder else { return Location::unavailable(Unavailable::OptimizedOut) };
+        let value = |bits| Storage::Value(Term::Const(bits));
+        Location::Whole(match holder.own(dw::DW_AT_const_value) {
+            None => return self.attribute(&holder, dw::DW_AT_location),
+            Some(AttributeValue::Block(bytes)) => Storage::Bytes(bytes.slice().to_vec()),
+            Some(AttributeValue::Data16(bits)) => Storage::Bytes(bits.to_le_bytes().to_vec()),
+            Some(AttributeValue::Sdata(number)) => {
+                Storage::Bytes(i128::from(number).to_le_bytes().to_vec())
+            }
+            Some(other) => match (other.udata_value(), holder.string(dw::DW_AT_const_value)) {
+                (Some(bits), _) => value(bits),
+                (_, Some(text)) => Storage::Bytes((text + "\0").into_bytes()),
+                _ => Storage::Unavailable(MALFORMED),
+            },
+        })
+    }
+
+    /// Evaluates one of the entry's own attributes: an expression, or a list of them by address.
+    pub fn attribute(&self, die: &Die, name: DwAt) -> Location {
+        let expression = match die.own(name) {
+            Some(AttributeValue::Exprloc(expression)) => Some(expression),
+            Some(value) => self.entry_of_list(die.unit, value),
+            None => None,
+        };
+        let Some(expression) = expression else {
+            return Location::unavailable(Unavailable::OptimizedOut);
+        };
+        let evaluator = Evaluator {
+            unit: Some(die.unit),
+            encoding: die.unit.entries.encoding(),
+            ..self.clone()
+        };
+        evaluator.run(expression.0, 0, Vec::new(), &mut 0).unwrap_or_else(Location::unavailable)
+    }
+
+    fn entry_of_list(
+        &self,
+        unit: &Unit,
+        list: AttributeValue<Reader>,
+    ) -> Option<gimli::Expression<Reader>> {
+        let entries = unit.dwarf.attr_locations(&unit.entries, list).ok()??;
+        let mut entries = entries.map_while(Result::ok);
+        entries
+            .find(|entry| (entry.range.begin..entry.range.end).contains(&self.address))
+            .map(|e| e.data)
+    }
+
+    fn typing(&self, base_type: UnitOffset) -> Outcome<Typing> {
+        if base_type.0 == 0 {
+            return Ok(Typing::Generic);
+        }
+        let die = self.unit.and_then(|unit| Die::at(unit, base_type)).ok_or(MALFORMED)?;
+        let bits = match die.own_number(dw::DW_AT_byte_size) {
+            Some(size @ 1..=8) => size as u8 * 8,
+            _ => return Err(Unavailable::Other("computed in more than 64 bits")),
+        };
+        Ok(match die.own(dw::DW_AT_encoding) {
+            Some(AttributeValue::Encoding(dw::DW_ATE_float)) => Typing::Float,
+            Some(AttributeValue::Encoding(dw::DW_ATE_signed | dw::DW_ATE_signed_char)) => {
+                Typing::Integer { bits, signed: true }
+            }
+            _ => Typing::Integer { bits, signed: false },
+        })
+    }
+
+    fn indexed_address(&self, index: gimli::DebugAddrIndex) -> Outcome<u64> {
+        self.unit.and_then(|unit| unit.dwarf.address(&unit.entries, index).ok()).ok_or(MALFORMED)
+    }
+
+    fn nested(&self) -> Outcome<Evaluator> {
+        (self.nesting < MAX_NESTING)
+            .then(|| Evaluator { nesting: self.nesting + 1, ..self.clone() })
+            .ok_or(TOO_COMPLEX)
+    }
+
+    fn referenced_variable(&self, offset: gimli::DebugInfoOffset) -> Outcome<Location> {
+        let unit = self.unit.ok_or(MALFORMED)?;
+        let key = unit.reference(AttributeValue::DebugInfoRef(offset)).ok_or(MALFORMED)?;
+        Ok(self.nested()?.variable(&unit.slot.info.die(key).ok_or(MALFORMED)?))
+    }
+
+    fn entry_value(&self, expression: Reader) -> Outcome<Term> {
+        match self.nested()?.value(expression, None) {
+            Term::Register(register) => Ok(Term::EntryRegister(register)),
+            Term::Unavailable(Unavailable::InRegister(register)) => {
+                Err(Unavailable::InRegister(register))
+            }
+            _ => Err(Unavailable::OptimizedOut),
+        }
+    }
+
+    /// The entry that an operation pushes, having taken its operands.
+    fn compute(&self, operation: Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<Entry> {
+        use Operation as Op;
+        Ok(Entry::new(match operation {
+            Op::UnsignedConstant { value } => Term::Const(value),
+            Op::SignedConstant { value } => Term::Const(value as u64),
+            Op::ConstantIndex { index } => Term::Const(self.indexed_address(index)?),
+            Op::Address { address } => Term::Address(FileAddress(address)),
+            Op::AddressIndex { index } => Term::Address(FileAddress(self.indexed_address(index)?)),
+            Op::FrameOffset { offset } => self.frame_base.clone()?.offset(offset),
+            Op::CallFrameCFA => Term::Cfa,
+            Op::EntryValue { expression } => {
+                self.entry_value(expression).unwrap_or_else(Term::Unavailable)
+            }
+            Op::ParameterRef { offset } => {
+                let key =
+                    self.unit.and_then(|unit| unit.reference(AttributeValue::UnitRef(offset)));
+                Term::CallerParameter(key.ok_or(MALFORMED)?)
+            }
+            Op::TLS => Term::ThreadLocal(match pop(stack)?.term {
+                Term::Address(offset) => Term::Const(offset.0).into(),
+                offset => offset.into(),
+            }),
+            Op::RegisterOffset { register, offset, base_type } => {
+                return Entry::derive(
+                    register_term(register).offset(offset),
+                    self.typing(base_type)?,
+                    1,
+                );
+            }
+            Op::Deref { base_type, size, space: false } if size <= 8 => {
+                let address = pop(stack)?;
+                return Entry::derive(
+                    address.term.load(size),
+                    self.typing(base_type)?,
+                    address.size,
+                );
+            }
+            Op::TypedLiteral { base_type, value } => {
+                let bits =
+                    value.slice().iter().rev().fold(0, |bits, byte| (bits << 8) | u64::from(*byte));
+                return Entry::derive(Term::Const(bits), self.typing(base_type)?, 1);
+            }
+            Op::Convert { base_type } | Op::Reinterpret { base_type } => {
+                let (value, typing) = (pop(stack)?, self.typing(base_type)?);
+                if matches!(operation, Op::Convert { .. })
+                    && [typing, value.typing].contains(&Typing::Float)
+                {
+                    return Err(Unavailable::Other("computed in floating point"));
+                }
+                return Entry::derive(value.term, typing, value.size);
+            }
+            Op::Pick { index } => {
+                return stack.iter().rev().nth(index.into()).cloned().ok_or(MALFORMED);
+            }
+            Op::Uninitialized => return Err(Unavailable::NotInitialized),
+            Op::VariableValue { .. } => return Err(Unavailable::OptimizedOut),
+            other => return arithmetic(&other, stack),
+        }))
+    }
+
+    fn run(
+        &self,
+        code: Reader,
+        start: usize,
+        mut stack: Vec<Entry>,
+        steps: &mut usize,
+    ) -> Outcome<Location> {
+        let mut rest = code;
+        rest.skip(start).map_err(|_| MALFORMED)?;
+        let mut pieces = Vec::new();
+        let mut storage = None;
+        let settle = |storage: Option<Storage>, stack: &mut Vec<Entry>| {
+            let top = stack.pop().map(|address| Storage::Memory(address.term));
+            stack.clear();
+            storage.or(top).unwrap_or(Storage::Unavailable(Unavailable::OptimizedOut))
+        };
+        while !rest.is_empty() {
+            *steps += 1;
+            if *steps > MAX_STEPS {
+                return Err(TOO_COMPLEX);
+            }
+            let operation = Operation::parse(&mut rest, self.encoding).map_err(|_| MALFORMED)?;
+            let next = code.len() - rest.len();
+            let destination =
+                |distance: i16| next.checked_add_signed(distance.into()).ok_or(MALFORMED);
+            let depth = stack.len();
+            match operation {
+                Operation::Piece { size_in_bits: bits, bit_offset } => {
+                    let storage = settle(storage.take(), &mut stack);
+                    pieces.push(Piece { storage, bit_offset: bit_offset.unwrap_or(0), bits });
+                }
+                // A piece that cannot be computed does not spoil the others.
+                _ if matches!(storage, Some(Storage::Unavailable(_))) => {}
+                Operation::Nop => {}
+                Operation::Drop => drop(pop(&mut stack)?),
+                Operation::Swap if depth >= 2 => stack.swap(depth - 1, depth - 2),
+                Operation::Rot if depth >= 3 => stack[depth - 3..].rotate_right(1),
+                Operation::Register { register } => {
+                    storage = Some(Storage::Value(register_term(register)))
+                }
+                Operation::StackValue => storage = Some(Storage::Value(pop(&mut stack)?.term)),
+                Operation::ImplicitValue { data } => {
+                    storage = Some(Storage::Bytes(data.slice().to_vec()))
+                }
+                Operation::ImplicitPointer { value, byte_offset: offset } => {
+                    storage = Some(Storage::ImplicitPointer {
+                        target: self.referenced_variable(value)?.into(),
+                        offset,
+                    });
+                }
+                Operation::Skip { target } => {
+                    rest = code;
+                    rest.skip(destination(target)?).map_err(|_| MALFORMED)?;
+                }
+                Operation::Bra { target } => {
+                    let condition = pop(&mut stack)?.term;
+                    let taken = self.run(code, destination(target)?, stack.clone(), steps)?;
+                    return merge(condition, taken, self.run(code, next, stack, steps)?, pieces);
+                }
+                other => match self.compute(other, &mut stack) {
+                    Ok(entry) => stack.push(entry),
+                    Err(why) => storage = Some(Storage::Unavailable(why)),
+                },
+            }
+        }
+        Ok(if pieces.is_empty() {
+            Location::Whole(settle(storage, &mut stack))
+        } else {
+            Location::Pieces(pieces)
+        })
+    }
+}
+
+/// Joins the two outcomes of a branch, after the pieces that were finished before it.
+fn merge(
+    condition: Term,
+    taken: Location,
+    other: Location,
+    mut pieces: Vec<Piece>,
+) -> Outcome<Location> {
+    let choose = |a: Storage, b: Storage| match (a, b) {
+        (a, b) if a == b => a,
+        (Storage::Value(a), Storage::Value(b)) => Storage::Value(condition.clone().select(a, b)),
+        (Storage::Memory(a), Storage::Memory(b)) => Storage::Memory(condition.clone().select(a, b)),
+        _ => Storage::Unavailable(TOO_COMPLEX),
+    };
+    match (taken, other) {
+        (Location::Whole(a), Location::Whole(b)) if pieces.is_empty() => {
+            Ok(Location::Whole(choose(a, b)))
+        }
+        (Location::Pieces(a), Location::Pieces(b))
+            if a.iter().map(|p| p.bits).eq(b.iter().map(|p| p.bits)) =>
+        {
+            pieces.extend(
+                a.into_iter()
+                    .zip(b)
+                    .map(|(a, b)| Piece { storage: choose(a.storage, b.storage), ..a }),
+            );
+            Ok(Location::Pieces(pieces))
+        }
+        _ => Err(TOO_COMPLEX),
+    }
+}

@@ -1,0 +1,219 @@
+//! A binary's DWARF: its units, and everything that is read from them on demand.
+
+mod die;
+mod expression;
+mod index;
+mod lines;
+mod split;
+mod type_reader;
+mod unit;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use gimli::{Dwarf, SectionId, UnitType};
+use rayon::prelude::*;
+
+pub(crate) use die::Die;
+pub(crate) use expression::{Evaluator, FrameBase};
+pub(crate) use index::{Node, NodeKind};
+pub(crate) use lines::Row;
+pub use lines::SourceLine;
+pub(crate) use unit::{Producer, Slot, Unit};
+
+use crate::types::Type;
+use crate::{Elf, FileAddress, Files, Reader, Result, keep};
+
+const SECTIONS: [SectionId; 13] = [
+    SectionId::DebugInfo,
+    SectionId::DebugLine,
+    SectionId::DebugLocLists,
+    SectionId::DebugLoc,
+    SectionId::DebugStr,
+    SectionId::DebugAbbrev,
+    SectionId::DebugAddr,
+    SectionId::DebugAranges,
+    SectionId::DebugLineStr,
+    SectionId::DebugRanges,
+    SectionId::DebugRngLists,
+    SectionId::DebugStrOffsets,
+    SectionId::DebugTypes,
+];
+
+pub(crate) struct DebugInfo {
+    dwarf: Arc<Dwarf<Reader>>,
+    path: PathBuf,
+    files: Arc<dyn Files>,
+    /// The units of `.debug_info`, then those of the supplementary file, then of `.debug_types`.
+    slots: OnceLock<Vec<Slot>>,
+    main_units: Range<usize>,
+    supplementary_units: Range<usize>,
+    signatures: HashMap<u64, u64>,
+    listed_ranges: OnceLock<Vec<(Range<u64>, usize)>>,
+    unlisted_ranges: OnceLock<Vec<(Range<u64>, usize)>>,
+    package: OnceLock<Option<gimli::DwarfPackage<Reader>>>,
+    types: Mutex<HashMap<u64, Type>>,
+    symbolizer: OnceLock<Option<Mutex<addr2line::Context<Reader>>>>,
+    complained: OnceLock<()>,
+}
+
+fn load_dwarf(elf: &Elf) -> Result<Dwarf<Reader>> {
+    // Decompression dominates opening a distribution's debug file, so sections go side by side.
+    let sections: HashMap<SectionId, &[u8]> = SECTIONS
+        .par_iter()
+        .with_max_len(1)
+        .map(|id| Ok((*id, elf.section(id.name())?)))
+        .collect::<Result<_>>()?;
+    Dwarf::load(|id| {
+        Ok(Reader::new(sections.get(&id).copied().unwrap_or_default(), gimli::LittleEndian))
+    })
+}
+
+fn sorted(mut ranges: Vec<(Range<u64>, usize)>) -> Vec<(Range<u64>, usize)> {
+    ranges.retain(|(range, _)| is_live(range));
+    ranges.sort_by_key(|(range, _)| range.start);
+    ranges
+}
+
+/// Linkers point the entries of discarded code at address 0 or 1.
+fn is_live(range: &Range<u64>) -> bool {
+    range.start > 1 && range.start < range.end
+}
+
+/// The value whose range holds `address`, in ranges sorted by start.
+fn find_range<T: Copy>(ranges: &[(Range<u64>, T)], address: u64) -> Option<T> {
+    let after = ranges.partition_point(|(range, _)| range.start <= address);
+    ranges[..after]
+        .iter()
+        .rev()
+        .take(8)
+        .find(|(range, _)| address < range.end)
+        .map(|(_, found)| *found)
+}
+
+impl DebugInfo {
+    /// `path` is that of the binary itself, beside which split debug files are sought.
+    pub fn load(
+        elf: &Elf,
+        supplementary: Option<&Elf>,
+        path: &Path,
+        files: Arc<dyn Files>,
+    ) -> Result<&'static DebugInfo> {
+        let mut dwarf = load_dwarf(elf)?;
+        if let Some(supplementary) = supplementary {
+            dwarf.set_sup(load_dwarf(supplementary)?);
+        }
+        let mut headers = Vec::new();
+        let mut damage = None;
+        let mut gather = |units: &mut dyn Iterator<Item = gimli::Result<_>>| {
+            let start = headers.len();
+            headers.extend(units.map_while(|unit| unit.map_err(|error| damage = Some(error)).ok()));
+            start..headers.len()
+        };
+        let main_units = gather(&mut dwarf.units());
+        let supplementary_units = gather(&mut dwarf.sup().into_iter().flat_map(Dwarf::units));
+        gather(&mut dwarf.type_units());
+
+        let signature = |(index, header): (usize, &gimli::UnitHeader<Reader>)| match header.type_()
+        {
+            UnitType::Type { type_signature, type_offset } => {
+                Some((type_signature.0, die::key(index, type_offset)))
+            }
+            _ => None,
+        };
+        let info = keep(DebugInfo {
+            signatures: headers.iter().enumerate().filter_map(signature).collect(),
+            dwarf: Arc::new(dwarf),
+            path: path.to_path_buf(),
+            files,
+            slots: OnceLock::new(),
+            main_units,
+            supplementary_units,
+            listed_ranges: OnceLock::new(),
+            unlisted_ranges: OnceLock::new(),
+            package: OnceLock::new(),
+            types: Mutex::default(),
+            symbolizer: OnceLock::new(),
+            complained: OnceLock::new(),
+        });
+        let slots =
+            headers.into_iter().enumerate().map(|(index, header)| Slot::new(info, index, header));
+        info.slots.get_or_init(|| slots.collect());
+        if let Some(error) = damage {
+            info.report_damage(error);
+        }
+        Ok(info)
+    }
+
+    /// Says once that something could not be read; whatever can be is still used.
+    fn complain(&self, message: impl FnOnce() -> String) {
+        self.complained.get_or_init(|| self.files.warn(message()));
+    }
+
+    fn report_damage(&self, error: gimli::Error) {
+        self.complain(|| {
+            format!("the debug information of {} is damaged: {error}", self.path.display())
+        });
+    }
+
+    pub fn slots(&'static self) -> &'static [Slot] {
+        self.slots.get().map_or(&[], Vec::as_slice)
+    }
+
+    pub fn die(&'static self, key: u64) -> Option<Die> {
+        let (slot, offset) = die::split_key(key);
+        Die::at(self.slots().get(slot)?.unit()?, offset)
+    }
+
+    /// The key of the entry at `offset` in the section that holds `units`.
+    fn key_in(&'static self, units: &Range<usize>, offset: gimli::DebugInfoOffset) -> Option<u64> {
+        let slots = self.slots().get(units.clone())?;
+        let slot = &slots
+            [slots.partition_point(|slot| slot.header.offset().0 <= offset.0).checked_sub(1)?];
+        Some(die::key(slot.number, offset.to_unit_offset(&slot.header)?))
+    }
+
+    pub fn unit_at(&'static self, address: FileAddress) -> Option<&'static Unit> {
+        let listed = self.listed_ranges.get_or_init(|| sorted(self.read_aranges()));
+        let number = find_range(listed, address.0).or_else(|| {
+            // Clang and Go write no address table.
+            let unlisted = self.unlisted_ranges.get_or_init(|| {
+                let known: std::collections::HashSet<usize> =
+                    listed.iter().map(|(_, n)| *n).collect();
+                let rest = self.slots()[self.main_units.clone()].par_iter();
+                let rest = rest.filter(|slot| !known.contains(&slot.number));
+                sorted(
+                    rest.flat_map_iter(|slot| slot.ranges().into_iter().map(|r| (r, slot.number)))
+                        .collect(),
+                )
+            });
+            find_range(unlisted, address.0)
+        })?;
+        self.slots().get(number)?.unit()
+    }
+
+    fn read_aranges(&'static self) -> Vec<(Range<u64>, usize)> {
+        let slots = &self.slots()[self.main_units.clone()];
+        let mut ranges = Vec::new();
+        for table in self.dwarf.debug_aranges.headers().map_while(|table| table.ok()) {
+            let offset = table.debug_info_offset().0;
+            if let Ok(number) = slots.binary_search_by_key(&offset, |slot| slot.header.offset().0) {
+                let entries = table.entries().map_while(|entry| entry.ok());
+                ranges
+                    .extend(entries.map(|entry| (entry.range().begin..entry.range().end, number)));
+            }
+        }
+        ranges
+    }
+
+    /// The source line of the instruction at `address`.
+    pub fn line_at(&self, address: FileAddress) -> Option<SourceLine> {
+        let context =
+            || addr2line::Context::from_arc_dwarf(self.dwarf.clone()).ok().map(Mutex::new);
+        let context = self.symbolizer.get_or_init(context).as_ref()?.lock().ok()?;
+        let location = context.find_location(address.0).ok()??;
+        Some(SourceLine { file: location.file?.into(), line: location.line? })
+    }
+}

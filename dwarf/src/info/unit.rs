@@ -1,0 +1,145 @@
+//! Compilation units, parsed when first needed.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use gimli::{AttributeValue, Dwarf, UnitHeader, constants as dw};
+
+use super::lines::LineTable;
+use super::{DebugInfo, Die, Node, NodeKind, die, find_range};
+use crate::types::Language;
+use crate::{FileAddress, Reader};
+
+/// A unit's place in the file, and whatever has been read of it so far.
+pub(crate) struct Slot {
+    pub info: &'static DebugInfo,
+    pub number: usize,
+    pub(super) header: UnitHeader<Reader>,
+    pub(super) unit: OnceLock<Option<Unit>>,
+    pub(super) nodes: OnceLock<Vec<Node>>,
+}
+
+pub(crate) struct Unit {
+    pub slot: &'static Slot,
+    /// The sections that hold the entries: for split DWARF, those of the `.dwo` file.
+    pub(super) dwarf: &'static Dwarf<Reader>,
+    pub(super) entries: gimli::Unit<Reader>,
+    /// The stub that split DWARF leaves in the binary, which keeps the line table.
+    pub(super) skeleton: Option<gimli::Unit<Reader>>,
+    pub language: Language,
+    pub producer: Producer,
+    pub(super) lines: OnceLock<LineTable>,
+    functions: OnceLock<Vec<(Range<u64>, u32)>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Producer {
+    Gcc { optimized: bool },
+    Other,
+}
+
+impl Slot {
+    pub(super) fn new(info: &'static DebugInfo, number: usize, header: UnitHeader<Reader>) -> Slot {
+        Slot { info, number, header, unit: OnceLock::new(), nodes: OnceLock::new() }
+    }
+
+    pub(super) fn is_supplementary(&self) -> bool {
+        self.info.supplementary_units.contains(&self.number)
+    }
+
+    pub(super) fn sections(&self) -> &'static Dwarf<Reader> {
+        let main: &'static Dwarf<Reader> = &self.info.dwarf;
+        main.sup().filter(|_| self.is_supplementary()).unwrap_or(main)
+    }
+
+    pub(super) fn parse(&self) -> Option<gimli::Unit<Reader>> {
+        self.sections().unit(self.header).map_err(|error| self.info.report_damage(error)).ok()
+    }
+
+    pub fn unit(&'static self) -> Option<&'static Unit> {
+        self.unit.get_or_init(|| self.parse().map(|parsed| Unit::new(self, parsed))).as_ref()
+    }
+
+    pub fn ranges(&self) -> Vec<Range<u64>> {
+        let ranges = self.parse().and_then(|unit| self.sections().unit_ranges(&unit).ok());
+        ranges.map(die::collect_ranges).unwrap_or_default()
+    }
+}
+
+impl Unit {
+    pub(super) fn new(slot: &'static Slot, parsed: gimli::Unit<Reader>) -> Unit {
+        let (dwarf, entries, skeleton) = match slot.info.split_unit(&parsed) {
+            Some((dwarf, split)) => (dwarf, split, Some(parsed)),
+            None => (slot.sections(), parsed, None),
+        };
+        let root = entries.entry(entries.header.root_offset()).ok();
+        let attribute = |name| root.as_ref().and_then(|root| root.attr_value(name));
+        let language = match attribute(dw::DW_AT_language) {
+            Some(AttributeValue::Language(language)) => match language {
+                dw::DW_LANG_Rust => Language::Rust,
+                dw::DW_LANG_Go => Language::Go,
+                dw::DW_LANG_Mips_Assembler => Language::Assembly,
+                _ if language.static_string().is_some_and(|name| name.contains("C_plus_plus")) => {
+                    Language::Cpp
+                }
+                _ => Language::C,
+            },
+            _ => Language::C,
+        };
+        let producer =
+            attribute(dw::DW_AT_producer).and_then(|name| dwarf.attr_string(&entries, name).ok());
+        let producer = producer.map(|name| name.to_string_lossy()).unwrap_or_default();
+        // GCC records its flags; the last level given is the one in force.
+        let level = producer.split(' ').rfind(|flag| flag.starts_with("-O"));
+        let optimized = level.is_some_and(|level| level != "-O0");
+        Unit {
+            slot,
+            dwarf,
+            entries,
+            skeleton,
+            language,
+            producer: if producer.starts_with("GNU ") {
+                Producer::Gcc { optimized }
+            } else {
+                Producer::Other
+            },
+            lines: OnceLock::new(),
+            functions: OnceLock::new(),
+        }
+    }
+
+    /// The key of the entry that an attribute refers to.
+    pub(super) fn reference(&self, value: AttributeValue<Reader>) -> Option<u64> {
+        let (slot, info) = (self.slot, self.slot.info);
+        match value {
+            AttributeValue::UnitRef(offset) => Some(die::key(slot.number, offset)),
+            AttributeValue::DebugInfoRef(offset) if self.skeleton.is_some() => {
+                Some(die::key(slot.number, offset.to_unit_offset(&self.entries.header)?))
+            }
+            AttributeValue::DebugInfoRef(offset) if !slot.is_supplementary() => {
+                info.key_in(&info.main_units, offset)
+            }
+            AttributeValue::DebugInfoRef(offset) | AttributeValue::DebugInfoRefSup(offset) => {
+                info.key_in(&info.supplementary_units, offset)
+            }
+            AttributeValue::DebugTypesRef(signature) => info.signatures.get(&signature.0).copied(),
+            _ => None,
+        }
+    }
+
+    /// The out-of-line function whose code holds `address`.
+    pub fn function_at(&'static self, address: FileAddress) -> Option<Die> {
+        let functions = self.functions.get_or_init(|| {
+            let mut functions = Vec::new();
+            for node in
+                self.slot.nodes().iter().filter(|n| n.kind == NodeKind::Function && n.defined)
+            {
+                let ranges = self.slot.die(node).map(|die| die.ranges()).unwrap_or_default();
+                functions.extend(ranges.into_iter().map(|range| (range, node.offset)));
+            }
+            functions.sort_by_key(|(range, _)| range.start);
+            functions
+        });
+        Die::at(self, gimli::UnitOffset(find_range(functions, address.0)? as usize))
+    }
+}

@@ -1,0 +1,49 @@
+//! What a binary says about itself: symbols, types, where variables live, how to unwind, and
+//! where a probe is safe.
+//!
+//! This crate knows nothing of BPF, commands or live processes. An opened [`Binary`] stays mapped
+//! until the program ends, so that hits can still be shown after their process and file are gone.
+
+mod address;
+pub mod arch;
+mod binary;
+pub mod btf;
+mod cfi;
+mod discovery;
+mod dynamic_types;
+mod elf;
+mod error;
+mod functions;
+mod globals;
+mod info;
+mod line_sites;
+mod location;
+pub mod names;
+mod position;
+mod returns;
+pub mod types;
+mod usdt;
+mod variables;
+
+pub use address::{FileAddress, FileOffset};
+pub use binary::Binary;
+pub use cfi::{CompactRow, CompactRule, UnwindRow};
+pub use discovery::Files;
+pub use dynamic_types::DynamicType;
+pub use elf::{Dynamic, Elf, Symbol, SymbolKind};
+pub use error::{Error, Result};
+pub use functions::Function;
+pub use globals::{Declaration, DeclarationKind};
+pub use info::SourceLine;
+pub use location::{Location, Operator, Piece, Storage, Term, Unavailable};
+pub use position::{Moment, Position};
+pub use returns::{CallPoint, CallPointKind};
+pub use usdt::{UsdtArgument, UsdtProbe};
+pub use variables::{Role, Variable};
+
+type Reader = gimli::EndianSlice<'static, gimli::LittleEndian>;
+
+/// Gives `value` the lifetime of the binary that it describes.
+fn keep<T>(value: T) -> &'static T {
+    Box::leak(Box::new(value))
+}

@@ -1,0 +1,301 @@
+//! How calls of a function begin and end: its calling convention, and every way out of it.
+
+use gimli::{AttributeValue, constants as dw};
+
+use crate::arch::{self, CallLayout, ExitKind, Register};
+use crate::info::{Die, Evaluator, Producer};
+use crate::types::{Composite, Kind, Language, Member, MemberRole, Type, TypeInfo};
+use crate::variables::{is_result, parameters_of};
+use crate::{
+    Binary, FileAddress, Function, Location, Piece, Result, Storage, Term, Unavailable, names,
+};
+
+const UNCERTAIN: Unavailable =
+    Unavailable::Other("the compiler may have changed how this function returns");
+
+/// A place that a call passes on its way to returning. At each, the stack pointer is as it was at
+/// entry, which is what ties it to that call.
+#[derive(Clone, Debug)]
+pub struct CallPoint {
+    pub address: FileAddress,
+    /// Non-zero when the point applies, as for a conditional jump; absent if it always does.
+    pub guard: Option<Term>,
+    pub kind: CallPointKind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum CallPointKind {
+    Return,
+    /// A jump to code whose return is not watched, which is named if it is known.
+    TailCall(Option<String>),
+    /// A jump to code where the same call goes on: a tail call that is followed, or a loop.
+    Handover,
+    /// Where a handover lands. Arriving here in any other way is an unrelated call.
+    Takeover,
+}
+
+/// Whether the register holds all of the value, or a pointer that is certain to be its address.
+fn is_plain_scalar(ty: &Type) -> bool {
+    (ty.signedness().is_some() || ty.is_pointer() || ty.is_float())
+        && ty.size.is_some_and(|size| size <= 8)
+}
+
+impl Binary {
+    /// The points to watch for the end of a call. Up to `follow` functions reached by tail calls
+    /// are watched too, so that their result is the call's.
+    pub fn call_points(
+        &'static self,
+        function: &Function,
+        follow: usize,
+    ) -> Result<Vec<CallPoint>> {
+        let mut points = Vec::new();
+        let mut entries = vec![function.entry.0];
+        let mut next = 0;
+        while let Some(entry) = entries.get(next).copied() {
+            next += 1;
+            for exit in self.code_at(FileAddress(entry))?.exits() {
+                let address = FileAddress(exit.address);
+                let kind = match exit.kind {
+                    ExitKind::Return => CallPointKind::Return,
+                    _ if self.holds_frame_at(address) => continue,
+                    // Go restarts a function after growing its stack, before the entry probe.
+                    ExitKind::Jump(target) if self.is_go() && target == entry => continue,
+                    ExitKind::IndirectJump => CallPointKind::TailCall(None),
+                    ExitKind::Jump(target) if entries.contains(&target) => CallPointKind::Handover,
+                    ExitKind::Jump(target) => {
+                        let symbol =
+                            self.symbol_at(FileAddress(target)).filter(|symbol| symbol.is_code());
+                        let is_part = symbol.is_some_and(|symbol| names::is_fragment(symbol.name));
+                        if (is_part || entries.len() <= follow)
+                            && self.can_take_over(FileAddress(target))
+                        {
+                            entries.push(target);
+                            points.push(CallPoint {
+                                address: FileAddress(target),
+                                guard: None,
+                                kind: CallPointKind::Takeover,
+                            });
+                            CallPointKind::Handover
+                        } else {
+                            CallPointKind::TailCall(symbol.map(crate::functions::symbol_name))
+                        }
+                    }
+                };
+                points.push(CallPoint { address, guard: exit.guard, kind });
+            }
+        }
+        Ok(points)
+    }
+
+    fn can_take_over(&'static self, entry: FileAddress) -> bool {
+        let is_stub =
+            self.elf().section_name_at(entry).is_some_and(|name| name.starts_with(".plt"));
+        // A body that is one jump would be both points at once, in no certain order.
+        let is_function = self.code_at(entry).is_ok_and(|code| {
+            code.entry == entry.0 && code.exits().iter().all(|exit| exit.address != entry.0)
+        });
+        !is_stub && !self.is_go() && is_function && self.placements(entry, false).is_ok()
+    }
+
+    fn layout(&self, die: &Die) -> CallLayout {
+        let (results, parameters): (Vec<Die>, Vec<Die>) =
+            parameters_of(die).into_iter().partition(is_result);
+        let types = |dies: Vec<Die>| dies.iter().map(Die::ty).collect::<Vec<Type>>();
+        match die.unit.language {
+            Language::Go => arch::go_layout(&types(parameters), &types(results)),
+            _ => arch::system_v(&types(parameters), &die.ty()),
+        }
+    }
+
+    /// Whether the compiler was bound by the calling convention. It is free to change a function
+    /// whose every caller it sees; GCC then renames it, and LLVM does not.
+    fn keeps_convention(&'static self, function: &Function, die: &Die) -> bool {
+        let symbols: Vec<_> = self.symbol_table().starting_at(function.entry).collect();
+        let is_changed = |name: &str| {
+            [".isra.", ".constprop.", ".part.", ".specialized."]
+                .iter()
+                .any(|mark| name.contains(mark))
+        };
+        let is_unusual = matches!(die.own(dw::DW_AT_calling_convention), Some(AttributeValue::CallingConvention(own)) if own != dw::DW_CC_normal);
+        !is_unusual
+            && !symbols.iter().any(|symbol| is_changed(symbol.name))
+            && (matches!(die.unit.producer, Producer::Gcc { .. })
+                || die.unit.language == Language::Go
+                || symbols.iter().any(|symbol| symbol.global)
+                || self.is_unoptimized(function))
+    }
+
+    /// Whether the debug information puts some parameter where the convention does, and none elsewhere.
+    fn agrees_with_convention(&self, function: &Function, die: &Die, layout: &CallLayout) -> bool {
+        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(Term::Cfa));
+        let stated = parameters_of(die).into_iter().map(|parameter| evaluator.variable(&parameter));
+        let verdicts: Vec<bool> = stated
+            .zip(&layout.parameters)
+            .filter(|(_, expected)| matches!(expected, Location::Whole(Storage::Value(_))))
+            .map(|(stated, expected)| stated == *expected)
+            .collect();
+        !verdicts.is_empty() && !verdicts.contains(&false)
+    }
+
+    /// Where the convention puts each parameter at entry, if the function is known to follow it.
+    pub(crate) fn passed_parameters(&'static self, function: &Function) -> Option<Vec<Location>> {
+        let die = function.die.as_ref()?;
+        let is_specified = match die.unit.language {
+            // Rust's convention is unspecified, but passes plain scalars as C does.
+            Language::Rust => {
+                parameters_of(die).iter().all(|p| is_plain_scalar(&p.ty()))
+                    && (die.ty().is_void() || is_plain_scalar(&die.ty()))
+            }
+            // Generic Go functions take a dictionary that their debug information may omit.
+            Language::Go => {
+                !function.name.contains('[')
+                    && !self.symbol_at(function.entry).is_some_and(|s| s.name.ends_with(".abi0"))
+            }
+            _ => true,
+        };
+        (is_specified && self.keeps_convention(function, die)).then(|| self.layout(die).parameters)
+    }
+
+    /// The result's type and its place at a `ret`; nothing for a function that returns nothing.
+    pub fn result_of(&'static self, function: &Function) -> Option<(Type, Location)> {
+        let Some(die) = function.die.as_ref().filter(|_| function.is_described()) else {
+            return Some((
+                Type::integer(8, true),
+                Location::Whole(Storage::Value(Term::Register(Register::RAX))),
+            ));
+        };
+        let mut layout = self.layout(die);
+        if die.unit.language == Language::Go {
+            let results =
+                parameters_of(die).into_iter().filter(is_result).map(|result| result.ty());
+            return tuple(results.zip(layout.results).collect());
+        }
+        let (ty, location) = (die.ty(), layout.results.pop()?);
+        let is_rust = die.unit.language == Language::Rust;
+        let is_bound = self.keeps_convention(function, die);
+        let location = match location {
+            _ if is_rust && ty.size == Some(0) => return None,
+            // Anything this large goes through memory, in a place that the caller passes first.
+            Location::Whole(Storage::Memory(_)) if !is_bound || is_rust => {
+                let is_certain = is_bound || self.agrees_with_convention(function, die, &layout);
+                if is_certain {
+                    Location::Whole(Storage::Memory(Term::EntryRegister(Register::RDI)))
+                } else {
+                    Location::unavailable(UNCERTAIN)
+                }
+            }
+            _ if is_rust && !is_plain_scalar(&ty) => rust_registers(&ty)
+                .filter(|location| is_bound || self.callers_read(function, die, location))
+                .unwrap_or(Location::unavailable(Unavailable::Other(
+                    "Rust's calling convention is unspecified for this type",
+                ))),
+            _ if is_bound
+                || location.obstacle().is_some()
+                || self.callers_read(function, die, &location) =>
+            {
+                location
+            }
+            _ => Location::unavailable(UNCERTAIN),
+        };
+        Some((ty, location))
+    }
+
+    /// Whether callers use every register of the result, which proves that it is still returned.
+    /// A function that nothing calls directly is reached through a pointer, and so is unchanged.
+    fn callers_read(&self, function: &Function, die: &Die, result: &Location) -> bool {
+        let neighbours = die.unit.slot.ranges().into_iter().filter_map(|range| {
+            let bytes = self.elf().bytes_at(FileAddress(range.start))?;
+            Some(arch::branches_in(bytes.get(..(range.end - range.start) as usize)?, range.start))
+        });
+        let callers: Vec<(u64, u64, bool)> =
+            neighbours.flatten().filter(|(_, to, _)| *to == function.entry.0).collect();
+        let is_read = |register| {
+            callers.iter().any(|(from, _, is_call)| {
+                *is_call && arch::result_is_read(self.elf(), from + 5, register)
+            })
+        };
+        callers.is_empty()
+            || !result.mentions(
+                &mut |term| matches!(term, Term::Register(register) if !is_read(*register)),
+            )
+    }
+}
+
+/// The registers of a small Rust value, for the shapes that rustc has always returned one way: a
+/// wrapper around one scalar, a pair of words, and an enum that is a pointer or nothing.
+fn rust_registers(ty: &Type) -> Option<Location> {
+    fn words(ty: &Type, offset: u64, found: &mut Vec<(u64, u64)>) -> Option<()> {
+        let Some(composite) = ty.composite() else {
+            let size = ty.size.filter(|_| is_plain_scalar(ty) && !ty.is_float())?;
+            found.push((offset, size));
+            return Some(());
+        };
+        let variants = composite
+            .variants
+            .iter()
+            .flat_map(|v| v.discriminant.iter().chain(v.cases.iter().map(|(_, case)| case)));
+        let members =
+            composite.members.iter().chain(variants).filter(|member| member.ty.size != Some(0));
+        members
+            .take(64)
+            .try_for_each(|member| words(&member.ty, offset + member.bit_offset / 8, found))
+    }
+    let mut scalars = Vec::new();
+    words(ty, 0, &mut scalars)?;
+    scalars.sort_unstable();
+    scalars.dedup();
+    let piece = |register, bytes: u64| Piece {
+        storage: Storage::Value(Term::Register(register)),
+        bit_offset: 0,
+        bits: bytes * 8,
+    };
+    match scalars[..] {
+        [(0, size)] if Some(size) == ty.size => {
+            Some(Location::Whole(Storage::Value(Term::Register(Register::RAX))))
+        }
+        [(0, 8), (8, 8)] => {
+            Some(Location::Pieces(vec![piece(Register::RAX, 8), piece(Register::RDX, 8)]))
+        }
+        _ => None,
+    }
+}
+
+/// Several results as one value.
+fn tuple(mut results: Vec<(Type, Location)>) -> Option<(Type, Location)> {
+    if results.len() <= 1 {
+        return results.pop();
+    }
+    let (mut members, mut pieces, mut bits) = (Vec::new(), Vec::new(), 0u64);
+    for (index, (ty, location)) in results.iter().enumerate() {
+        let size = ty.size.unwrap_or(0).min(1 << 32) * 8;
+        members.push(Member {
+            name: Some(format!("__{index}")),
+            ty: ty.clone(),
+            bit_offset: bits,
+            bit_size: None,
+            role: MemberRole::Field,
+        });
+        match location {
+            Location::Whole(storage) => {
+                pieces.push(Piece { storage: storage.clone(), bit_offset: 0, bits: size })
+            }
+            Location::Pieces(own) => {
+                let padding = size.saturating_sub(own.iter().map(|piece| piece.bits).sum());
+                pieces.extend(own.iter().cloned());
+                pieces.extend((padding > 0).then(|| Piece {
+                    storage: Storage::Bytes(vec![0; 8]),
+                    bit_offset: 0,
+                    bits: padding,
+                }));
+            }
+        }
+        bits += size;
+    }
+    let spelled: Vec<String> = results.iter().map(|(ty, _)| ty.to_string()).collect();
+    let kind = Kind::Composite(Composite { members, ..Composite::default() });
+    let name = Some(format!("({})", spelled.join(", ")));
+    Some((
+        Type::new(TypeInfo { name, size: Some(bits / 8), language: Language::Go, kind }),
+        Location::Pieces(pieces),
+    ))
+}

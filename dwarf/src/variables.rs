@@ -1,0 +1,303 @@
+//! The variables in scope at a position, and where each one is.
+
+use std::collections::HashSet;
+
+use gimli::{AttributeValue, constants as dw};
+
+use crate::arch::Register;
+use crate::info::{Die, Evaluator, FrameBase};
+use crate::types::{Kind, Language, Type};
+use crate::{
+    FileAddress, Function, Location, Moment, Operator, Position, Storage, Term, Unavailable,
+};
+
+const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
+const MAX_BLOCK_DEPTH: usize = 64;
+
+#[derive(Clone, Debug)]
+pub struct Variable {
+    pub name: String,
+    pub ty: Type,
+    pub location: Location,
+    pub role: Role,
+    /// The number of elements of a variable-length array.
+    pub length: Option<Term>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Parameter,
+    Local,
+    /// A global, or a function's static variable.
+    Static,
+}
+
+/// Go lists its results among the parameters.
+pub(crate) fn is_result(parameter: &Die) -> bool {
+    parameter.unit.language == Language::Go && parameter.flag(dw::DW_AT_variable_parameter)
+}
+
+/// A scope's own entries, completed by those that only its abstract origin still has.
+fn members_of(scope: &Die, of: fn(&Die) -> Vec<Die>) -> Vec<Die> {
+    let mut concrete = of(scope);
+    let Some(origin) = scope.own_reference(dw::DW_AT_abstract_origin) else { return concrete };
+    let mut ordered = Vec::new();
+    for declared in of(&origin) {
+        let completes = |die: &Die| die.lineage().any(|ancestor| ancestor.key() == declared.key());
+        let is_same_name = |die: &Die| die.name().is_some() && die.name() == declared.name();
+        let index =
+            concrete.iter().position(completes).or_else(|| concrete.iter().position(is_same_name));
+        ordered.push(index.map_or(declared, |index| concrete.remove(index)));
+    }
+    ordered.extend(concrete);
+    ordered
+}
+
+pub(crate) fn parameters_of(function: &Die) -> Vec<Die> {
+    members_of(function, Die::parameters)
+}
+
+fn locals_of(scope: &Die) -> Vec<Die> {
+    let is_local =
+        |die: &Die| die.tag() == dw::DW_TAG_variable && !die.own_flag(dw::DW_AT_declaration);
+    scope.children().into_iter().filter(is_local).collect()
+}
+
+fn has_fixed_location(die: &Die) -> bool {
+    matches!(die.own(dw::DW_AT_location), Some(AttributeValue::Exprloc(_)))
+}
+
+fn is_in_frame(location: &Location) -> bool {
+    let is_frame = |term: &Term| {
+        matches!(
+            term,
+            Term::Cfa | Term::Register(Register::STACK_POINTER | Register::FRAME_POINTER)
+        )
+    };
+    location.obstacle() == Some(IN_PROLOGUE) || location.mentions(&mut |term| is_frame(term))
+}
+
+fn value_of(location: Location, size: u8) -> Term {
+    match location {
+        Location::Whole(Storage::Value(term)) => term.extend(size * 8, false),
+        Location::Whole(Storage::Memory(address)) => address.load(size),
+        other => Term::Unavailable(other.obstacle().unwrap_or(Unavailable::OptimizedOut)),
+    }
+}
+
+impl Position {
+    /// Parameters in order, then locals from the innermost block outward.
+    pub fn variables(&self) -> Vec<Variable> {
+        let Some(function) = self.function.as_ref().filter(|function| function.is_described())
+        else {
+            return Vec::new();
+        };
+        let Some((die, evaluator)) = function.die.as_ref().zip(self.evaluator()) else {
+            return Vec::new();
+        };
+        let (results, parameters): (Vec<Die>, Vec<Die>) =
+            parameters_of(die).into_iter().partition(is_result);
+        let in_prologue = self.is_in_prologue();
+        let passed = (self.moment == Moment::Entry)
+            .then(|| self.binary.passed_parameters(function))
+            .flatten();
+
+        let mut variables = Vec::new();
+        for (index, parameter) in parameters.iter().enumerate() {
+            let mut location = evaluator.variable(parameter);
+            let by_convention = passed.as_ref().and_then(|locations| locations.get(index)).cloned();
+            // A fixed slot is right only once the prologue has stored the argument there.
+            if in_prologue && has_fixed_location(parameter) && is_in_frame(&location) {
+                location = by_convention.unwrap_or(Location::unavailable(IN_PROLOGUE));
+            } else if let Some(by_convention) = by_convention {
+                // An argument with no location at all is unused, and callers need not pass it.
+                let has_gap = location.obstacle() == Some(Unavailable::OptimizedOut)
+                    && parameter.own(dw::DW_AT_location).is_some();
+                if has_gap || self.language() == Language::Go {
+                    location = by_convention;
+                }
+            }
+            variables.extend(self.describe(parameter, Role::Parameter, location, &evaluator));
+        }
+        let blocks = self.blocks(die);
+        let locals = blocks.iter().rev().flat_map(|block| members_of(block, locals_of));
+        for local in locals.chain(results) {
+            let mut location = evaluator.variable(&local);
+            let is_static =
+                location.is_static() && matches!(location, Location::Whole(Storage::Memory(_)));
+            let is_unset = has_fixed_location(&local) && (in_prologue || self.precedes(&local));
+            if !is_static && (is_unset || (in_prologue && is_in_frame(&location))) {
+                location = Location::unavailable(Unavailable::NotInitialized);
+            }
+            variables.extend(self.describe(
+                &local,
+                if is_static { Role::Static } else { Role::Local },
+                location,
+                &evaluator,
+            ));
+        }
+        variables
+    }
+
+    fn describe(
+        &self,
+        die: &Die,
+        role: Role,
+        mut location: Location,
+        evaluator: &Evaluator,
+    ) -> Option<Variable> {
+        let (mut name, mut ty) = (die.name()?, die.ty());
+        let is_hidden = die.flag(dw::DW_AT_artificial) && role != Role::Parameter;
+        if is_hidden || name.starts_with(['.', '~']) {
+            return None;
+        }
+        // Go describes a variable that escaped to the heap by its address.
+        if let (Some(plain), Some(target)) = (name.strip_prefix('&'), ty.pointee()) {
+            (name, ty, location) = (
+                plain.to_string(),
+                target,
+                Location::Whole(Storage::Memory(value_of(location, 8))),
+            );
+        }
+        let is_unsized = matches!(ty.resolved().kind, Kind::Array { length: None, .. });
+        let length = is_unsized.then(|| array_length(die, evaluator)).flatten();
+        Some(Variable { name, ty, location, role, length })
+    }
+
+    /// Whether the declaration of `local` has yet to run, so that its slot holds leftovers.
+    fn precedes(&self, local: &Die) -> bool {
+        let Some((here, declared)) = self.source.as_ref().zip(local.declared_at()) else {
+            return false;
+        };
+        // Rust opens a block for each `let`, so what is in scope has been set.
+        self.language() != Language::Rust
+            && here.file == declared.file
+            && (declared.line > here.line
+                || (declared.line == here.line && self.moment == Moment::LineStart))
+    }
+
+    fn is_in_prologue(&self) -> bool {
+        let Some(function) = self.function.as_ref().filter(|function| !function.is_inlined) else {
+            return false;
+        };
+        let before_end = || {
+            self.binary
+                .prologue_end(function)
+                .is_some_and(|end| (function.entry..end).contains(&self.address))
+        };
+        self.moment == Moment::Entry
+            || (self.moment == Moment::Within
+                && self.binary.is_unoptimized(function)
+                && before_end())
+    }
+
+    /// The function's own scope and the blocks around this position, outermost first.
+    fn blocks(&self, function: &Die) -> Vec<Die> {
+        let mut blocks = vec![function.clone()];
+        let mut next = 0;
+        while let Some(block) = blocks.get(next).filter(|_| next < MAX_BLOCK_DEPTH) {
+            let has_no_code =
+                |die: &Die| die.own(dw::DW_AT_low_pc).or(die.own(dw::DW_AT_ranges)).is_none();
+            let is_open = |die: &Die| {
+                die.tag() == dw::DW_TAG_lexical_block
+                    && (has_no_code(die) || die.covers(self.address.0))
+            };
+            blocks.extend(block.children().into_iter().filter(is_open));
+            next += 1;
+        }
+        blocks
+    }
+
+    fn evaluator(&self) -> Option<Evaluator> {
+        let outermost = self.with_outer_frames().pop()?.function?.die?;
+        Some(Evaluator::new(outermost.unit, self.address.0, self.frame_base(&outermost)))
+    }
+
+    fn frame_base(&self, function: &Die) -> FrameBase {
+        let evaluator = Evaluator::new(function.unit, self.address.0, Err(IN_PROLOGUE));
+        let base = match evaluator.attribute(function, dw::DW_AT_frame_base) {
+            Location::Whole(Storage::Memory(term) | Storage::Value(term)) => term,
+            other => return Err(other.obstacle().unwrap_or(Unavailable::OptimizedOut)),
+        };
+        let uses_base = |cfa: Term| cfa.any(&mut |term| *term == base);
+        match &base {
+            // Before the prologue and after the epilogue, the register belongs to the caller.
+            Term::Register(Register::FRAME_POINTER)
+                if !self.binary.cfa_at(self.address).is_none_or(uses_base) =>
+            {
+                Err(IN_PROLOGUE)
+            }
+            _ => Ok(base),
+        }
+    }
+
+    /// What the call that returns to `return_address` passed for `wanted`, an entry register or a
+    /// removed parameter, in terms of this position's frame. The call must be to `callee`: after a
+    /// tail call, the arguments at hand are those of another function.
+    pub fn passed_value(
+        &self,
+        return_address: FileAddress,
+        callee: &Function,
+        wanted: &Term,
+    ) -> Option<Term> {
+        let outermost = self.with_outer_frames().pop()?.function?.die?;
+        let site = call_site(&outermost, return_address.0)?;
+        let origin = site
+            .own_reference(dw::DW_AT_call_origin)
+            .or_else(|| site.own_reference(dw::DW_AT_abstract_origin))?;
+        if origin.name()? != callee.die.as_ref()?.name()? {
+            return None;
+        }
+        let evaluator = self.evaluator()?;
+        let is_wanted = |parameter: &Die| match wanted {
+            Term::EntryRegister(register) => {
+                evaluator.attribute(parameter, dw::DW_AT_location)
+                    == Location::Whole(Storage::Value(Term::Register(*register)))
+            }
+            Term::CallerParameter(key) => [dw::DW_AT_call_parameter, dw::DW_AT_abstract_origin]
+                .iter()
+                .any(|name| parameter.own_reference_key(*name) == Some(*key)),
+            _ => false,
+        };
+        let parameter = site.children().into_iter().find(is_wanted)?;
+        match parameter.own(dw::DW_AT_call_value).or(parameter.own(dw::DW_AT_GNU_call_site_value))?
+        {
+            AttributeValue::Exprloc(expression) => Some(evaluator.value(expression.0, None)),
+            _ => None,
+        }
+    }
+}
+
+fn call_site(function: &Die, return_address: u64) -> Option<Die> {
+    let mut seen = HashSet::new();
+    let mut pending = function.children();
+    while let Some(die) = pending.pop() {
+        let returns_to = match die.tag() {
+            dw::DW_TAG_call_site => die.own_address(dw::DW_AT_call_return_pc),
+            dw::DW_TAG_GNU_call_site => die.own_address(dw::DW_AT_low_pc),
+            dw::DW_TAG_lexical_block | dw::DW_TAG_inlined_subroutine if seen.insert(die.key()) => {
+                pending.extend(die.children());
+                None
+            }
+            _ => None,
+        };
+        if returns_to == Some(return_address) {
+            return Some(die);
+        }
+    }
+    None
+}
+
+fn array_length(variable: &Die, evaluator: &Evaluator) -> Option<Term> {
+    let array = variable.holder(dw::DW_AT_type)?.own_reference(dw::DW_AT_type)?;
+    let dimension = array.children().into_iter().next()?;
+    let bound = |name| match dimension.own(name)? {
+        AttributeValue::Exprloc(expression) => Some(evaluator.value(expression.0, None)),
+        _ => {
+            let holder = dimension.own_reference(name)?;
+            Some(value_of(evaluator.variable(&holder), holder.ty().size?.min(8) as u8))
+        }
+    };
+    bound(dw::DW_AT_count)
+        .or_else(|| Some(bound(dw::DW_AT_upper_bound)?.binary(Operator::Add, Term::Const(1))))
+}

@@ -1,0 +1,227 @@
+//! The state of one program being compiled, and shorthands for its instructions.
+
+use super::{Identity, Sizes};
+use crate::Counter;
+use crate::asm::*;
+use crate::hook::ProgramKind;
+use crate::kernel::Host;
+use crate::plan::{Plan, Var, Vars};
+
+pub(super) struct Emitter<'a> {
+    pub plan: &'a Plan,
+    pub sizes: &'a Sizes,
+    pub host: &'a Host,
+    pub identity: Identity,
+    pub kind: ProgramKind,
+    pub code: Vec<Insn>,
+    pub callbacks: Vec<Vec<Insn>>,
+    /// Where each body starts, in the order of their numbers.
+    pub entries: Vec<Label>,
+    pub endings: Endings,
+    /// Where a failing expression goes, and where `Break` does.
+    pub on_failure: Label,
+    pub on_break: Label,
+    /// The last offset at which the current body may start a region.
+    pub last_region: u32,
+    /// Whether loads go into the record.
+    pub is_recording: bool,
+    /// Whether the current body can meet kernel addresses.
+    pub reads_kernel: bool,
+    temporaries: i16,
+    labels: u32,
+}
+
+/// The code that all of a program's bodies end in.
+#[derive(Clone, Copy)]
+pub(super) struct Endings {
+    pub done: Label,
+    pub sink: Label,
+    pub start_call: Label,
+    pub condition_failed: Label,
+    pub value_failed: Label,
+}
+
+impl<'a> Emitter<'a> {
+    pub fn new(
+        plan: &'a Plan,
+        sizes: &'a Sizes,
+        host: &'a Host,
+        identity: Identity,
+        kind: ProgramKind,
+    ) -> Self {
+        let [done, sink, start_call, condition_failed, value_failed] = [0, 1, 2, 3, 4].map(Label);
+        Emitter {
+            plan,
+            sizes,
+            host,
+            identity,
+            kind,
+            code: Vec::new(),
+            callbacks: Vec::new(),
+            entries: Vec::new(),
+            endings: Endings { done, sink, start_call, condition_failed, value_failed },
+            on_failure: done,
+            on_break: done,
+            last_region: sizes.last_region,
+            is_recording: false,
+            reads_kernel: false,
+            temporaries: 0,
+            labels: 5,
+        }
+    }
+
+    pub fn length(&self) -> usize {
+        self.code.len() + self.callbacks.iter().map(Vec::len).sum::<usize>()
+    }
+
+    pub fn callback_count(&self) -> usize {
+        self.callbacks.len()
+    }
+
+    pub fn label(&mut self) -> Label {
+        self.labels += 1;
+        Label(self.labels - 1)
+    }
+
+    pub fn variable(&self, var: Var) -> i16 {
+        self.sizes.variables_offset + var.0 as i16 * 8
+    }
+
+    /// Variables that none of the plan's own collide with.
+    pub fn internal_variables(&self) -> Vars {
+        Vars::starting_at(self.sizes.first_internal_variable)
+    }
+
+    /// Parks `r0` in a temporary while `body` runs, and gives `body` its offset.
+    pub fn with_parked<T>(&mut self, body: impl FnOnce(&mut Self, i16) -> T) -> T {
+        let offset = self.sizes.temporaries_offset + self.temporaries * 8;
+        self.put(8, offset, R0);
+        self.temporaries += 1;
+        let result = body(self, offset);
+        self.temporaries -= 1;
+        result
+    }
+
+    /// Runs `body` with failures going to `target`.
+    pub fn catching<T>(&mut self, target: Label, body: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.on_failure, target);
+        let result = body(self);
+        self.on_failure = outer;
+        result
+    }
+
+    pub fn push(&mut self, insn: Insn) {
+        self.code.push(insn);
+    }
+
+    pub fn place(&mut self, label: Label) {
+        self.push(Insn::Label(label));
+    }
+
+    pub fn alu(&mut self, op: Alu, to: Reg, source: impl Into<Source>) {
+        self.push(Insn::Alu(op, to, source.into()));
+    }
+
+    pub fn mov(&mut self, to: Reg, source: impl Into<Source>) {
+        self.alu(Alu::Mov, to, source);
+    }
+
+    pub fn constant(&mut self, to: Reg, value: u64) {
+        match i32::try_from(value as i64) {
+            Ok(small) => self.mov(to, small),
+            Err(_) => self.push(Insn::Wide(to, value)),
+        }
+    }
+
+    pub fn address(&mut self, to: Reg, base: Reg, offset: i16) {
+        self.mov(to, base);
+        self.alu(Alu::Add, to, i32::from(offset));
+    }
+
+    pub fn load(&mut self, size: u8, to: Reg, base: Reg, offset: i16) {
+        self.push(Insn::Load { size, to, base, offset });
+    }
+
+    pub fn store(&mut self, size: u8, base: Reg, offset: i16, value: impl Into<Source>) {
+        self.push(Insn::Store { size, base, offset, value: value.into() });
+    }
+
+    /// Loads from the record or its scratch area.
+    pub fn get(&mut self, size: u8, to: Reg, offset: i16) {
+        self.load(size, to, RECORD, offset);
+    }
+
+    pub fn put(&mut self, size: u8, offset: i16, value: impl Into<Source>) {
+        self.store(size, RECORD, offset, value);
+    }
+
+    pub fn copy_words(&mut self, to: (Reg, i16), from: (Reg, i16), bytes: i16) {
+        for offset in (0..bytes).step_by(8) {
+            self.load(8, R1, from.0, from.1 + offset);
+            self.store(8, to.0, to.1 + offset, R1);
+        }
+    }
+
+    pub fn clear(&mut self, offset: i16, bytes: i16) {
+        (0..bytes).step_by(8).for_each(|within| self.put(8, offset + within, 0));
+    }
+
+    pub fn branch(&mut self, test: Test, left: Reg, right: impl Into<Source>, target: Label) {
+        self.push(Insn::Branch(test, left, right.into(), target));
+    }
+
+    pub fn jump(&mut self, target: Label) {
+        self.push(Insn::Jump(target));
+    }
+
+    /// Runs `body` unless the test holds.
+    pub fn unless<T>(
+        &mut self,
+        test: Test,
+        left: Reg,
+        right: impl Into<Source>,
+        body: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let skip = self.label();
+        self.branch(test, left, right, skip);
+        let result = body(self);
+        self.place(skip);
+        result
+    }
+
+    pub fn clamp(&mut self, reg: Reg, limit: u32) {
+        self.unless(Test::Le, reg, limit as i32, |e| e.mov(reg, limit as i32));
+    }
+
+    pub fn call(&mut self, helper: Helper) {
+        self.push(Insn::Call(helper));
+    }
+
+    /// Calls a map helper with the key at `key` in the scratch area.
+    pub fn map_call(&mut self, helper: Helper, map: MapRole, key: i16) {
+        self.push(Insn::Map(R1, map));
+        self.address(R2, RECORD, key);
+        self.call(helper);
+    }
+
+    pub fn map_update(&mut self, map: MapRole, key: i16, value: i16, only_if_absent: bool) {
+        self.address(R3, RECORD, value);
+        self.mov(R4, i32::from(only_if_absent));
+        self.map_call(Helper::MapUpdate, map, key);
+    }
+
+    pub fn atomic(&mut self, op: Atomic, base: Reg, offset: i16, value: Reg) {
+        self.push(Insn::Atomic { op, base, offset, value });
+    }
+
+    /// Atomic although the counters are per CPU, because programs can be preempted.
+    pub fn count(&mut self, counter: Counter) {
+        self.mov(R1, 1);
+        self.atomic(Atomic::Add, COUNTERS, counter as i16 * 8, R1);
+    }
+
+    pub fn count_and_leave(&mut self, counter: Counter) {
+        self.count(counter);
+        self.jump(self.endings.done);
+    }
+}

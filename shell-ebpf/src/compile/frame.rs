@@ -1,0 +1,240 @@
+//! What surrounds the bodies: the gate, claiming scratch memory, dispatch, and sending the record.
+
+use super::emitter::Emitter;
+use crate::asm::*;
+use crate::layout::{self, scratch};
+use crate::plan::{Body, Builtin, Expr, Node, Role, Sink};
+use crate::{Counter, Error, Result};
+
+/// Scratch slots tried before a hit is given up, and counted.
+const CLAIM_ATTEMPTS: u32 = 32;
+const MAX_CALLBACKS: usize = 250;
+const KEY_SLOT: i16 = -8;
+const NO_WAKEUP: i32 = 1;
+const FORCE_WAKEUP: i32 = 2;
+
+impl Emitter<'_> {
+    /// Compiles a body, and gives its number in this program.
+    pub fn body(&mut self, body: &Body) -> Result<usize> {
+        let start = self.label();
+        self.entries.push(start);
+        self.place(start);
+        for (word, holder, added) in &body.restored {
+            self.load(8, R0, CONTEXT, i16::from(holder.0) * 8);
+            self.constant(R1, *added as u64);
+            self.alu(Alu::Add, R0, R1);
+            self.put(8, layout::WORDS + i16::from(word.0) * 8, R0);
+        }
+        self.reads_kernel = self.kind.is_in_kernel();
+        for part in body.with_follower() {
+            part.visit(&mut |node| {
+                self.reads_kernel |= matches!(node, Node::Expr(Expr::Builtin(Builtin::Task)))
+            });
+        }
+        self.act(body)?;
+        Ok(self.entries.len() - 1)
+    }
+
+    fn act(&mut self, body: &Body) -> Result<()> {
+        let endings = self.endings;
+        let is_entry = matches!(body.role, Role::Enter { .. });
+        self.last_region =
+            if is_entry { self.sizes.last_entry_region } else { self.sizes.last_region };
+        self.is_recording = false;
+        self.on_failure = endings.condition_failed;
+        if let Some(guard) = &body.guard {
+            self.branch_unless(guard, endings.done)?;
+        }
+        self.follow_call(body)?;
+
+        self.is_recording = matches!(self.plan.sink, Sink::Events { .. });
+        if let Role::Change(value) = &body.role {
+            self.expr(value)?;
+            self.put(8, layout::NEW, R0);
+            self.mov(R2, R0);
+            self.push(Insn::MapValue(R1, MapRole::State));
+            self.atomic(Atomic::Exchange, R1, layout::WATCHED, R0);
+            self.put(8, layout::OLD, R0);
+            self.branch(Test::Eq, R0, R2, endings.done);
+        }
+        if let Some(condition) = &body.condition {
+            self.branch_unless(condition, endings.done)?;
+        }
+        self.on_failure = endings.value_failed;
+        if let Role::Enter { saved, then } = &body.role {
+            self.save_values(saved)?;
+            self.statements(&body.statements)?;
+            if let Some(exit) = then {
+                self.start_call()?;
+                return self.act(exit);
+            }
+            self.jump(endings.start_call);
+        } else {
+            self.statements(&body.statements)?;
+            self.build_key(body)?;
+            self.jump(endings.sink);
+        }
+        Ok(())
+    }
+
+    /// Puts the program together. Without cookies, it serves only `first_site`.
+    pub fn finish(mut self, first_site: usize) -> Result<Program> {
+        let bodies = std::mem::take(&mut self.code);
+        let (endings, leave) = (self.endings, self.label());
+        self.on_failure = endings.done;
+        self.check_gate(leave);
+        self.claim_scratch(leave);
+        self.start_record(first_site);
+        self.dispatch(&self.entries.clone(), 0);
+        self.code.extend(bodies);
+
+        self.place(endings.condition_failed);
+        self.count_and_leave(Counter::ConditionFailed);
+        self.place(endings.value_failed);
+        self.count_and_leave(Counter::ValueFailed);
+        self.place(endings.start_call);
+        self.start_call()?;
+        self.jump(endings.done);
+        self.place(endings.sink);
+        if self.plan.once {
+            self.push(Insn::MapValue(R1, MapRole::State));
+            self.constant(R0, self.identity.generation.into());
+            self.mov(R2, 0);
+            self.atomic(Atomic::CompareExchange, R1, layout::GATE, R2);
+            self.branch(Test::Ne, R0, self.identity.generation as i32, endings.done);
+        }
+        self.count(Counter::Matched);
+        match &self.plan.sink {
+            Sink::Events { .. } => self.send_record()?,
+            Sink::Aggregate(layout) => self.update_row(layout),
+        }
+        self.place(endings.done);
+        self.put(8, scratch::BUSY, 0);
+        self.place(leave);
+        self.mov(R0, 0);
+        self.push(Insn::Exit);
+
+        if self.callbacks.len() > MAX_CALLBACKS {
+            return Err(Error::TooLarge(
+                "it has too many loops; lower `depth`, or print fewer values",
+            ));
+        }
+        self.code.extend(self.callbacks.into_iter().flatten());
+        Ok(Program::new(self.code))
+    }
+
+    fn look_up_index(&mut self, map: MapRole, index: impl Into<Source>, missing: Label) {
+        self.store(4, STACK, KEY_SLOT, index);
+        self.push(Insn::Map(R1, map));
+        self.address(R2, STACK, KEY_SLOT);
+        self.call(Helper::MapLookup);
+        self.branch(Test::Eq, R0, 0, missing);
+    }
+
+    fn check_gate(&mut self, leave: Label) {
+        self.mov(CONTEXT, R1);
+        self.push(Insn::MapValue(R1, MapRole::State));
+        self.load(8, R1, R1, layout::GATE);
+        self.branch(Test::Ne, R1, self.identity.generation as i32, leave);
+        self.look_up_index(MapRole::Counters, 0, leave);
+        self.mov(COUNTERS, R0);
+    }
+
+    /// Programs can be preempted or sleep, so memory that belongs to a CPU does not belong to a hit.
+    fn claim_scratch(&mut self, leave: Label) {
+        let (again, claimed, slots) = (self.label(), self.label(), self.sizes.slots);
+        self.mov(HELD, 0);
+        self.place(again);
+        self.call(Helper::Cpu);
+        self.alu(Alu::Mul, R0, (slots / self.host.cpus) as i32);
+        self.alu(Alu::Add, R0, HELD);
+        self.alu(Alu::And, R0, slots as i32 - 1);
+        self.look_up_index(MapRole::Scratch, R0, leave);
+        self.address(RECORD, R0, self.sizes.below as i16);
+        self.mov(R1, 1);
+        self.atomic(Atomic::Exchange, RECORD, scratch::BUSY, R1);
+        self.branch(Test::Eq, R1, 0, claimed);
+        self.alu(Alu::Add, HELD, 1);
+        self.branch(Test::Lt, HELD, slots.min(CLAIM_ATTEMPTS) as i32, again);
+        self.count(Counter::LostScratch);
+        self.jump(leave);
+        self.place(claimed);
+    }
+
+    /// Fills in what is known before the body runs, and leaves the body's number in `r0`.
+    fn start_record(&mut self, first_site: usize) {
+        self.copy_words((RECORD, layout::WORDS), (CONTEXT, 0), self.kind.context_words() * 8);
+        self.put(8, layout::CONTEXT, CONTEXT);
+        self.clear(layout::TASK, 16);
+        self.put(8, layout::END, i32::from(layout::REGIONS));
+        self.put(8, layout::THREAD_POINTER, 0);
+        self.put(8, layout::TIME, 0);
+        self.put(4, layout::DEPTH, 0);
+        self.put(4, layout::REGIONS + layout::REGION_KIND, 0);
+        if self.kind.has_cookies() {
+            self.mov(R1, CONTEXT);
+            self.call(Helper::Cookie);
+        } else {
+            self.mov(R0, first_site as i32);
+        }
+        self.mov(R3, R0);
+        self.put(4, layout::SITE, R0);
+        self.alu(Alu::Lsh, R0, 32);
+        self.alu(Alu::Rsh, R0, 32);
+        self.alu(Alu::Mul, R0, layout::site::SIZE);
+        self.push(Insn::MapValue(R2, MapRole::Sites));
+        self.index(R2, (self.plan.sites.len() as u32 - 1) * layout::site::SIZE as u32);
+        self.get(8, R0, layout::WORDS + i16::from(crate::arch::INSTRUCTION_POINTER.0) * 8);
+        self.load(8, R2, R1, layout::site::ADDRESS);
+        self.alu(Alu::Sub, R0, R2);
+        self.put(8, layout::BIAS, R0);
+        self.load(8, R2, R1, layout::site::GROUP_AND_LABEL);
+        self.put(8, scratch::GROUP, R2);
+        self.load(8, R2, R1, layout::site::COST);
+        self.atomic(Atomic::Add, COUNTERS, Counter::CostNs as i16 * 8, R2);
+        self.mov(R0, R3);
+        self.alu(Alu::Rsh, R0, 32);
+    }
+
+    fn dispatch(&mut self, entries: &[Label], first: usize) {
+        if let [only] = entries {
+            return self.jump(*only);
+        }
+        let (low, high) = entries.split_at(entries.len() / 2);
+        self.unless(Test::Ge, R0, (first + low.len()) as i32, |e| e.dispatch(low, first));
+        self.dispatch(high, first + low.len());
+    }
+
+    fn send_record(&mut self) -> Result<()> {
+        self.put(4, layout::TAG, self.identity.tag as i32);
+        self.get(8, R0, layout::TIME);
+        self.unless(Test::Ne, R0, 0, |e| {
+            e.call(Helper::Time);
+            e.put(8, layout::TIME, R0);
+        });
+        self.stamp_ids()?;
+        self.call(Helper::UidGid);
+        self.put(8, layout::UID, R0);
+        self.call(Helper::Cpu);
+        self.put(4, layout::CPU, R0);
+        self.address(R1, RECORD, layout::THREAD_NAME);
+        self.mov(R2, layout::THREAD_NAME_SIZE as i32);
+        self.call(Helper::ThreadName);
+
+        // Waking the reader costs ten times the rest of a hit, so it is done only when asked for.
+        self.mov(R4, NO_WAKEUP);
+        self.push(Insn::MapValue(R1, MapRole::WakeRequest));
+        self.load(8, R0, R1, 0);
+        self.unless(Test::Eq, R0, 0, |e| {
+            e.store(8, R1, 0, 0);
+            e.mov(R4, FORCE_WAKEUP);
+        });
+        self.push(Insn::Map(R1, MapRole::Ring));
+        self.mov(R2, RECORD);
+        self.get(4, R3, layout::END);
+        self.clamp(R3, self.sizes.record);
+        self.call(Helper::RingOutput);
+        self.unless(Test::Eq, R0, 0, |e| e.count(Counter::LostRing));
+        Ok(())
+    }
+}

@@ -1,0 +1,83 @@
+//! What this kernel and this user allow, found by trying it on nothing but nsdb itself.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use crate::asm::{Alu, Insn, Program, R0};
+use crate::hook::ProgramKind;
+use crate::{Error, Result, maps, sys};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    /// Tracing programs and ring buffers at all.
+    Bpf,
+    SleepableUprobes,
+    /// Many uprobes in one link, with a filter that covers all of a process's threads.
+    UprobeMulti,
+    UprobeEvents,
+    Watchpoints,
+    RawTracepoints,
+    Kprobes,
+    /// On the kernel function with this BTF id.
+    Fexit(u32),
+}
+
+fn load_empty(kind: ProgramKind, sleepable: bool, for_many: bool) -> Result<OwnedFd> {
+    kind.load(
+        &Program::new(vec![Insn::Alu(Alu::Mov, R0, 0.into()), Insn::Exit]).encode(&|_| -1)?,
+        sleepable,
+        for_many,
+    )
+}
+
+fn expect_error(result: io::Result<OwnedFd>, expected: i32, action: &str) -> Result<()> {
+    match result {
+        Err(error) if error.raw_os_error() != Some(expected) => Err(Error::refused(action)(error)),
+        _ => Ok(()),
+    }
+}
+
+pub fn check(feature: Feature) -> Result<()> {
+    match feature {
+        Feature::Bpf => {
+            load_empty(ProgramKind::Kprobe, false, false)?;
+            maps::create("check", maps::Kind::Ring, 0, 0, 4096).map(drop)
+        }
+        Feature::SleepableUprobes => load_empty(ProgramKind::Uprobe, true, false).map(drop),
+        Feature::UprobeMulti => {
+            let program = load_empty(ProgramKind::Uprobe, false, true)?;
+            let attach = |pid| sys::attach_uprobes(program.as_fd(), c"/", &[[0; 3]], false, pid);
+            // A directory is refused as such only by a kernel that knows the link. A negative pid
+            // is refused first only since the fix that made the filter cover every thread.
+            expect_error(attach(std::process::id()), libc::EBADF, "create a uprobe_multi link")?;
+            expect_error(attach(u32::MAX), libc::EINVAL, "filter a uprobe_multi link by process")
+        }
+        Feature::UprobeEvents => expect_error(
+            sys::open_uprobe(c"/", 0, 0, false, Some(0)),
+            libc::EINVAL,
+            "open a uprobe event",
+        ),
+        Feature::Watchpoints => {
+            static UNWRITTEN: u64 = 0;
+            let event = sys::open_watchpoint((&raw const UNWRITTEN).addr() as u64, 8, 0);
+            event.map(drop).map_err(Error::refused("set a hardware watchpoint"))
+        }
+        Feature::RawTracepoints => {
+            let program = load_empty(ProgramKind::RawTracepoint { words: 0 }, false, false)?;
+            expect_error(
+                sys::attach_raw(program.as_fd(), Some(c"no such tracepoint")),
+                libc::ENOENT,
+                "attach to a tracepoint",
+            )
+        }
+        Feature::Kprobes => {
+            sys::event_source("kprobe").map(drop).map_err(Error::refused("offer kprobes"))
+        }
+        Feature::Fexit(btf_id) => load_empty(
+            ProgramKind::Fentry { module: None, btf_id, words: 0, at_return: true },
+            false,
+            false,
+        )
+        .map(drop),
+    }
+}

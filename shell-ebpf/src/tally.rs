@@ -1,0 +1,111 @@
+//! A probe's lasting state in the kernel: its gate, its counters and its aggregate.
+
+use std::ops::Index;
+
+use aya::maps::{Map, MapData, PerCpuArray};
+
+use crate::aggregate::key_size;
+use crate::maps::{self, Kind, RawMap};
+use crate::plan::AggregateLayout;
+use crate::{AggregateRow, Result, layout};
+
+/// An aggregate gets as many rows as fit in this much memory, within the bounds below.
+const ROW_MEMORY: u32 = 16 << 20;
+const ROW_BOUNDS: (u32, u32) = (4096, 16384);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counter {
+    /// The estimated cost of every time that a site was passed.
+    CostNs,
+    /// Hits that met the condition.
+    Matched,
+    LostRing,
+    LostScratch,
+    LostCalls,
+    LostRows,
+    ConditionFailed,
+    ValueFailed,
+    Entered,
+    Returned,
+    Abandoned,
+}
+
+const COUNTERS: usize = Counter::Abandoned as usize + 1;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts([u64; COUNTERS]);
+
+impl Index<Counter> for Counts {
+    type Output = u64;
+
+    fn index(&self, counter: Counter) -> &u64 {
+        &self.0[counter as usize]
+    }
+}
+
+impl Counts {
+    pub fn add(&mut self, counter: Counter, count: u64) {
+        self.0[counter as usize] += count;
+    }
+}
+
+pub struct Tally {
+    pub(crate) state: RawMap,
+    counters: PerCpuArray<MapData, [u64; COUNTERS]>,
+    pub(crate) counters_descriptor: i32,
+    pub(crate) rows: Option<(RawMap, AggregateLayout)>,
+}
+
+impl Tally {
+    pub fn new(aggregate: Option<&AggregateLayout>) -> Result<Tally> {
+        let counters = maps::create("counters", Kind::PerCpuArray, 4, COUNTERS as u32 * 8, 1)?;
+        let rows = aggregate.map(|layout| {
+            let map = RawMap::new(
+                "rows",
+                Kind::Hash,
+                key_size(layout),
+                layout::row::SIZE as u32,
+                Self::capacity(layout),
+            )?;
+            Result::Ok((map, layout.clone()))
+        });
+        Ok(Tally {
+            state: RawMap::holding("state", &[0; 16])?,
+            counters_descriptor: maps::descriptor(&counters),
+            counters: PerCpuArray::try_from(Map::PerCpuArray(counters))?,
+            rows: rows.transpose()?,
+        })
+    }
+
+    /// How many distinct keys and buckets an aggregate holds.
+    pub fn capacity(layout: &AggregateLayout) -> u32 {
+        (ROW_MEMORY / key_size(layout)).clamp(ROW_BOUNDS.0, ROW_BOUNDS.1)
+    }
+
+    /// Lets the programs of one generation run, and stops all others, at one instant. Zero stops
+    /// them all. `watched` is what a change is first compared with.
+    pub fn open_gate(&self, generation: u32, watched: u64) -> Result<()> {
+        self.state.set(&[0; 4], &[u64::from(generation), watched].map(u64::to_ne_bytes).concat())
+    }
+
+    pub fn counts(&self) -> Result<Counts> {
+        let mut total = Counts::default();
+        for cpu in self.counters.get(&0, 0)?.iter() {
+            total.0.iter_mut().zip(cpu).for_each(|(sum, count)| *sum += count);
+        }
+        Ok(total)
+    }
+
+    pub fn layout(&self) -> Option<&AggregateLayout> {
+        self.rows.as_ref().map(|(_, layout)| layout)
+    }
+
+    pub fn rows(&self) -> Result<Vec<AggregateRow>> {
+        let Some((map, layout)) = &self.rows else { return Ok(Vec::new()) };
+        let rows = map
+            .entries()?
+            .into_iter()
+            .map(|(key, value)| AggregateRow::decode(layout, &key, &value));
+        Ok(rows.filter(|row| row.count > 0).collect())
+    }
+}

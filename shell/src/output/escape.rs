@@ -1,0 +1,130 @@
+//! Keeping what a target supplies from being anything but text.
+
+use std::borrow::Cow;
+
+/// Control characters, and those that reorder or break a line without being seen.
+fn is_dangerous(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
+}
+
+fn push_escaped(out: &mut String, bytes: &[u8], quote: Option<char>, keeps_layout: bool) {
+    let is_plain = |byte: &u8| {
+        matches!(byte, b' '..=b'~')
+            && (quote.is_none() || (*byte != b'\\' && Some(*byte as char) != quote))
+    };
+    for chunk in bytes.utf8_chunks() {
+        if chunk.valid().as_bytes().iter().all(is_plain) {
+            out.push_str(chunk.valid());
+        } else {
+            for c in chunk.valid().chars() {
+                match c {
+                    '\n' | '\t' if keeps_layout => out.push(c),
+                    '\n' => out.push_str("\\n"),
+                    '\t' => out.push_str("\\t"),
+                    '\r' => out.push_str("\\r"),
+                    '\0' => out.push_str("\\0"),
+                    _ if quote.is_some_and(|quote| c == quote || c == '\\') => {
+                        append!(out, "\\{c}")
+                    }
+                    _ if c.is_ascii_control() => append!(out, "\\x{:02x}", c as u32),
+                    _ if is_dangerous(c) => append!(out, "\\u{{{:x}}}", c as u32),
+                    _ => out.push(c),
+                };
+            }
+        }
+        chunk.invalid().iter().for_each(|byte| append!(out, "\\x{byte:02x}"));
+    }
+}
+
+/// A name or string on one line, with nothing in it that a terminal would act on.
+pub fn printable(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Cow<'_, str> {
+    match std::str::from_utf8(bytes.as_ref()) {
+        Ok(text) if !text.chars().any(is_dangerous) => text.into(),
+        _ => {
+            let mut out = String::new();
+            push_escaped(&mut out, bytes.as_ref(), None, false);
+            out.into()
+        }
+    }
+}
+
+/// As `printable`, keeping line breaks and tabs.
+pub fn push_lines(out: &mut String, text: &str) {
+    push_escaped(out, text.as_bytes(), None, true);
+}
+
+pub fn push_quoted(out: &mut String, bytes: &[u8], quote: char) {
+    out.push(quote);
+    push_escaped(out, bytes, Some(quote), false);
+    out.push(quote);
+}
+
+/// A JSON string. A byte that is not UTF-8 becomes the four characters `\xNN`.
+pub fn push_json(out: &mut String, bytes: &[u8]) {
+    out.push('"');
+    for chunk in bytes.utf8_chunks() {
+        if chunk
+            .valid()
+            .bytes()
+            .all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\')
+        {
+            out.push_str(chunk.valid());
+        } else {
+            for c in chunk.valid().chars() {
+                match c {
+                    '"' | '\\' => append!(out, "\\{c}"),
+                    '\n' => out.push_str("\\n"),
+                    _ if is_dangerous(c) => append!(out, "\\u{:04x}", c as u32),
+                    _ => out.push(c),
+                };
+            }
+        }
+        chunk.invalid().iter().for_each(|byte| append!(out, "\\\\x{byte:02x}"));
+    }
+    out.push('"');
+}
+
+/// A CSV field, which no spreadsheet takes for a formula.
+pub fn csv_field(bytes: &[u8]) -> String {
+    let text = printable(bytes);
+    let text =
+        if text.starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text.into_owned() };
+    if text.contains([',', '"']) || text.trim() != text {
+        format!("\"{}\"", text.replace('"', "\"\""))
+    } else {
+        text
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HOSTILE: &[u8] = b"a\x1b[2J\n\"\\\xff\xc2\x9b\xe2\x80\xae\xc3\xa9";
+
+    #[test]
+    fn terminals_get_no_control_characters() {
+        assert_eq!(printable(HOSTILE), "a\\x1b[2J\\n\"\\\\xff\\u{9b}\\u{202e}é");
+        let mut quoted = String::new();
+        push_quoted(&mut quoted, HOSTILE, '"');
+        assert_eq!(quoted, r#""a\x1b[2J\n\"\\\xff\u{9b}\u{202e}é""#);
+    }
+
+    #[test]
+    fn json_keeps_the_text() {
+        let mut json = String::new();
+        push_json(&mut json, HOSTILE);
+        assert!(!json.chars().any(is_dangerous));
+        assert_eq!(
+            serde_json::from_str::<String>(&json).unwrap(),
+            "a\x1b[2J\n\"\\\\xff\u{9b}\u{202e}é"
+        );
+    }
+
+    #[test]
+    fn csv_fields_are_quoted_and_are_no_formulas() {
+        assert_eq!(csv_field(b"=1+1"), "'=1+1");
+        assert_eq!(csv_field(b"a,\"b\"\n"), "\"a,\"\"b\"\"\\n\"");
+    }
+}

@@ -1,0 +1,101 @@
+//! The standard containers of C++, Rust and Go, as their programmers think of them.
+//!
+//! A view is found by the type's name and built from its members, so offsets come from the debug
+//! information. Where a member is missing there is no view, and the raw fields are shown.
+
+mod cpp;
+mod cpp_nodes;
+mod go;
+mod rust;
+mod rust_maps;
+
+use std::rc::Rc;
+
+use nsdb_dwarf::types::{Language, Type};
+use nsdb_ebpf::plan::{Expr, Stmt, Text, Var, Vars};
+
+use super::{Operand, Subtypes};
+
+pub enum View {
+    /// A mere wrapper around this.
+    Same(Operand),
+    /// A smart pointer, as the raw one.
+    Pointer(Operand),
+    Tuple(Vec<Operand>),
+    Text(Text),
+    Slice {
+        element: Type,
+        address: Expr,
+        count: Expr,
+    },
+    Indexed {
+        count: Expr,
+        item: Rc<dyn Fn(Expr) -> Operand>,
+    },
+    Walk(Walk),
+    /// The first case whose condition holds.
+    Choice(Vec<(Expr, Payload)>),
+}
+
+/// A container whose items are found one after another: after `setup`, each `step` finds the next.
+pub struct Walk {
+    pub count: Expr,
+    pub setup: Vec<Stmt>,
+    pub step: Vec<Stmt>,
+    /// Present for a map.
+    pub key: Option<Operand>,
+    pub item: Operand,
+}
+
+pub enum Payload {
+    Nothing(&'static str),
+    Plain(Operand),
+    /// The container's own fields.
+    Raw(Operand),
+    /// Shown with the name of its type.
+    Dynamic(Operand),
+    /// A case of a Rust enum, and the struct that holds its fields.
+    Variant(String, Operand),
+}
+
+pub fn view(operand: &Operand, subtypes: Subtypes, vars: &mut Vars) -> Option<View> {
+    match operand.ty.resolved().language {
+        Language::Cpp => cpp::view(operand, vars),
+        Language::Rust => rust::view(operand, vars),
+        Language::Go => go::view(operand, subtypes, vars),
+        Language::C | Language::Assembly => None,
+    }
+}
+
+impl View {
+    /// The number of bytes or items.
+    pub fn length(&self, vars: &mut Vars) -> Option<Expr> {
+        match self {
+            View::Text(text) => Some(text.length(vars)),
+            View::Slice { count, .. } | View::Indexed { count, .. } => Some(count.clone()),
+            View::Walk(walk) => Some(walk.count.clone()),
+            View::Tuple(items) => Some((items.len() as u64).into()),
+            View::Same(operand) => operand.array()?.1,
+            View::Pointer(_) | View::Choice(_) => None,
+        }
+    }
+}
+
+/// Runs `body` until it breaks, at most `limit` times.
+fn repeat(limit: u32, vars: &mut Vars, body: Vec<Stmt>) -> Stmt {
+    Stmt::Loop { times: u64::from(limit).into(), limit, index: vars.fresh(), body }
+}
+
+fn break_if(condition: Expr) -> Stmt {
+    Stmt::when(condition, vec![Stmt::Break])
+}
+
+/// The word that is `offset` bytes into what `var` points to.
+fn word_at(var: Var, offset: u64) -> Expr {
+    var.get().plus(offset).load(8)
+}
+
+/// How far into `ty` the nearest member with one of these names is.
+fn offset_of(ty: &Type, names: &[&str]) -> Option<u64> {
+    Operand::in_memory(ty.clone(), 0.into()).find(names)?.address()?.constant()
+}
