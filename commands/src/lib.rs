@@ -2,6 +2,7 @@
 //!
 //! This crate does no I/O and knows nothing about binaries.
 
+pub mod bcc;
 mod diagnostic;
 mod parse;
 mod syntax;

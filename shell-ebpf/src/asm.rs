@@ -94,6 +94,7 @@ pub enum Helper {
     ThreadName = 16,
     Task = 35,
     KernelStack = 67,
+    Cgroup = 80,
     PeekUser = 112,
     PeekKernel = 113,
     PeekUserText = 114,

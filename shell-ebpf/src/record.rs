@@ -102,7 +102,7 @@ impl<'a> Record<'a> {
             Builtin::Context => read_u64(self.0, layout::CONTEXT),
             Builtin::Old => read_u64(self.0, layout::OLD),
             Builtin::New => read_u64(self.0, layout::NEW),
-            Builtin::MainStackTop | Builtin::IsTarget => return None,
+            Builtin::Cgroup | Builtin::MainStackTop | Builtin::IsTarget => return None,
         })
     }
 

@@ -26,6 +26,10 @@ use crate::{demo, doctor, privileges, repl, user_files};
     Examples:\n  sudo nsdb -p 4182\n  sudo nsdb --batch -ex 'trace charge' -ex run -ex continue -- ./shop"
 )]
 struct Cli {
+    /// A program for `run` to start
+    #[arg(value_name = "PROGRAM", conflicts_with_all = ["pid", "all", "command_line"])]
+    program: Option<String>,
+
     #[command(flatten)]
     target: TargetOptions,
     /// Run a command; may be repeated (gdb's -ex)
@@ -52,9 +56,7 @@ struct Cli {
     /// Accepted as in gdb; nsdb has no banner
     #[arg(short, long, hide = true)]
     quiet: bool,
-    /// A program for `run` to start
-    #[arg(value_name = "PROGRAM", conflicts_with_all = ["pid", "all", "command_line"])]
-    program: Option<String>,
+
     #[command(subcommand)]
     tool: Option<Tool>,
 }

@@ -8,6 +8,7 @@
 #[macro_use]
 mod append;
 
+mod bcc;
 mod cli;
 mod demo;
 mod doctor;
@@ -31,7 +32,8 @@ use std::process::ExitCode;
 
 /// Runs nsdb with this process's arguments.
 pub fn main() -> ExitCode {
-    match cli::run(std::env::args_os().collect()) {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    match bcc::run(&arguments).unwrap_or_else(|| cli::run(arguments)) {
         Ok(true) => ExitCode::SUCCESS,
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {

@@ -11,7 +11,10 @@ use crate::{Conversion, ExamineFormat, ExamineStyle, FormatPart, Radix};
 
 const MAX_FIELD_WIDTH: usize = 1024;
 
-pub(super) fn printf_format(mut format: &str) -> Result<Vec<FormatPart>, String> {
+pub(super) fn printf_format(
+    mut format: &str,
+    extra_letters: &str,
+) -> Result<Vec<FormatPart>, String> {
     let mut parts = Vec::new();
     while let Some((before, directive)) = format.split_once('%') {
         parts.push(FormatPart::Literal(before.to_string()));
@@ -22,9 +25,11 @@ pub(super) fn printf_format(mut format: &str) -> Result<Vec<FormatPart>, String>
         }
         let (rest, conversion) =
             conversion(directive).map_err(|_| "the format ends inside a `%`")?;
-        if !"diuxXocspfFeEgG".contains(conversion.letter) {
+        if !"diuxXocspfFeEgG".contains(conversion.letter)
+            && !extra_letters.contains(conversion.letter)
+        {
             let directive = &directive[..directive.len() - rest.len()];
-            return Err(format!("`%{directive}` is not a format that dprintf knows"));
+            return Err(format!("`%{directive}` is not a known format"));
         }
         if conversion.width.max(conversion.precision.unwrap_or(0)) > MAX_FIELD_WIDTH {
             return Err(format!("a width or precision may be {MAX_FIELD_WIDTH} at most"));

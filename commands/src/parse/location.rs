@@ -87,17 +87,27 @@ fn classify(fields: &[Field]) -> Result<LocationKind, &'static str> {
     let owned = |text: &str| Some(text.to_string());
     let usdt =
         |module, provider, name: &str| LocationKind::Usdt { module, provider, name: name.into() };
+    // The kernel's names keep a regular expression's slashes.
+    let pattern = || {
+        fields
+            .last()
+            .map(|last| {
+                if last.quoting == Quoting::Regex {
+                    format!("/{}/", last.text)
+                } else {
+                    last.text.into()
+                }
+            })
+            .unwrap_or_default()
+    };
     Ok(match texts[..] {
         ["usdt", name] => usdt(None, None, name),
         ["usdt", provider, name] => usdt(None, owned(provider), name),
         ["usdt", module, provider, name] => usdt(owned(module), owned(provider), name),
-        ["syscall", name] => LocationKind::Syscall(name.into()),
-        ["kernel", name] if fields[1].quoting == Quoting::Regex => {
-            LocationKind::Kernel(format!("/{name}/"))
-        }
-        ["kernel", name] => LocationKind::Kernel(name.into()),
-        ["tracepoint", category, name] => {
-            LocationKind::Tracepoint { category: category.into(), name: name.into() }
+        ["syscall", _] => LocationKind::Syscall(pattern()),
+        ["kernel", _] => LocationKind::Kernel(pattern()),
+        ["tracepoint", category, _] => {
+            LocationKind::Tracepoint { category: category.into(), name: pattern() }
         }
         ["tracepoint", _] => return Err("write `tracepoint:CATEGORY:NAME`"),
         [only] if only.strip_prefix('*').is_some_and(|rest| rest.starts_with(char::is_numeric)) => {

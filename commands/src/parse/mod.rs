@@ -39,6 +39,16 @@ pub fn parse_expression(text: &str, is_type: &dyn Fn(&str) -> bool) -> Result<Ph
     Line::new(text, is_type).parse_all(Line::phrase)
 }
 
+/// Parses a format in double quotes, which may use `extra_letters` beside C's; `None` if the text
+/// is not a string.
+pub(crate) fn format_literal(
+    text: &str,
+    extra_letters: &str,
+) -> Option<Result<Vec<crate::FormatPart>, String>> {
+    let (_, bytes) = literal::quoted(text, '"').ok().filter(|(rest, _)| rest.trim().is_empty())?;
+    Some(format::printf_format(&String::from_utf8_lossy(&bytes), extra_letters))
+}
+
 type Parsed<'a, T> = IResult<&'a str, T, Fault<'a>>;
 
 #[derive(Debug)]

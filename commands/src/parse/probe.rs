@@ -73,7 +73,7 @@ impl<'a> Line<'a> {
         }
         let (rest, bytes) = quoted(input, '"')?;
         let literal = consumed(input, rest);
-        let format = match printf_format(&String::from_utf8_lossy(&bytes)) {
+        let format = match printf_format(&String::from_utf8_lossy(&bytes), "") {
             Ok(format) => format,
             Err(message) => return fail(literal, message),
         };

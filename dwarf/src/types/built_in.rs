@@ -15,6 +15,18 @@ impl Type {
         Type::plain(Some("char"), Some(1), Kind::Char { signed: true })
     }
 
+    pub fn unknown_function() -> Type {
+        Type::plain(
+            None,
+            None,
+            Kind::Function {
+                returns: Type::integer(8, true),
+                parameters: Vec::new(),
+                variadic: true,
+            },
+        )
+    }
+
     pub fn float(size: u64) -> Type {
         let name = match size {
             4 => "float",

@@ -47,6 +47,7 @@ impl Emitter<'_> {
             Builtin::Gid => helper(Helper::UidGid).shift_right(32),
             Builtin::Cpu => helper(Helper::Cpu),
             Builtin::Task => task,
+            Builtin::Cgroup => helper(Helper::Cgroup),
             Builtin::MainStackTop | Builtin::ThreadPointer => match (builtin, host.task_layout()) {
                 (Builtin::MainStackTop, Ok(layout)) => {
                     peek_kernel(peek_kernel(task, layout.memory, 8), layout.start_stack, 8)

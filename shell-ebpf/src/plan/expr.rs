@@ -77,6 +77,8 @@ pub enum Builtin {
     Uid,
     Gid,
     Cpu,
+    /// Known in conditions and keys only: no record keeps it.
+    Cgroup,
     Latency,
     ThreadPointer,
     /// The watched value before and after a change.

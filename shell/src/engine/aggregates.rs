@@ -79,7 +79,13 @@ pub fn summarize(
 }
 
 fn stack_row(row: &AggregateRow, label: &Label, target: &Target) -> StackRow {
-    let mut stack = StackRow { frames: Vec::new(), count: row.count, cut: None, pid: 0 };
+    let mut stack = StackRow {
+        frames: Vec::new(),
+        count: row.count,
+        cut: None,
+        pid: 0,
+        thread_name: Vec::new(),
+    };
     for key in &row.keys {
         match key {
             KeyValue::Integer(pid) => stack.pid = *pid as u32,
@@ -108,7 +114,7 @@ fn stack_row(row: &AggregateRow, label: &Label, target: &Target) -> StackRow {
                     StackEnd::Unreadable => Some("the stack was unreadable".into()),
                 };
             }
-            KeyValue::Text { .. } => {}
+            KeyValue::Text { bytes, .. } => stack.thread_name = bytes.clone(),
         }
     }
     stack
@@ -157,7 +163,7 @@ impl Probe {
             let key = (
                 stack.frames.iter().map(place).collect::<Vec<_>>(),
                 stack.cut.clone(),
-                self.options.stacks_per_process.then_some(stack.pid),
+                self.options.stacks_per_process.then(|| (stack.pid, stack.thread_name.clone())),
             );
             merged.entry(key).and_modify(|known| known.count += stack.count).or_insert(stack);
         }

@@ -163,6 +163,9 @@ pub struct StackRow {
     /// Why the outer frames are missing, if they are.
     pub cut: Option<String>,
     pub pid: u32,
+    /// Empty unless stacks are counted for each process apart.
+    #[serde(with = "serde_bytes")]
+    pub thread_name: Vec<u8>,
 }
 
 impl Group {

@@ -476,6 +476,8 @@ impl<'a> Planner<'a> {
         body.statements.extend(content.captures(Phase::Report));
         if self.spec.action == Action::Stack {
             body.keys.push(Key::Integer(Builtin::Pid.into()));
+            body.keys
+                .extend(self.options.stacks_per_process.then_some(Key::Text(Text::ThreadName)));
             body.keys.extend((!self.options.without_user_stack).then(|| station.stack.user_key()));
             body.keys.extend(
                 (matches!(station.stack, StackSource::Kernel)

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use nsdb_commands::TypeTag;
-use nsdb_dwarf::types::{Kind, Type};
+use nsdb_dwarf::types::Type;
 use nsdb_dwarf::{DeclarationKind, DynamicType, Position, Term, Variable, names};
 use nsdb_ebpf::plan::Expr;
 
@@ -107,20 +107,11 @@ impl ProgramGlobals {
             .functions_named(name)
             .into_iter()
             .find(|function| !function.is_inlined && !function.is_resolver)?;
-        let unknown = || {
-            Type::new(nsdb_dwarf::types::TypeInfo {
-                name: None,
-                size: None,
-                language: nsdb_dwarf::types::Language::Cpp,
-                kind: Kind::Function {
-                    returns: Type::integer(8, true),
-                    parameters: Vec::new(),
-                    variadic: true,
-                },
-            })
-        };
         let address = self.lower(module, |terms| terms.expr(&Term::Address(function.entry)));
-        Some(Operand::in_memory(function.signature().unwrap_or_else(unknown), address))
+        Some(Operand::in_memory(
+            function.signature().unwrap_or_else(Type::unknown_function),
+            address,
+        ))
     }
 }
 

@@ -148,7 +148,13 @@ impl Recording {
         if spec.action == Action::Stack {
             let mut rows: Vec<StackRow> = stacks
                 .into_iter()
-                .map(|((frames, cut), count)| StackRow { frames, count, cut, pid: 0 })
+                .map(|((frames, cut), count)| StackRow {
+                    frames,
+                    count,
+                    cut,
+                    pid: 0,
+                    thread_name: Vec::new(),
+                })
                 .collect();
             rows.sort_by_key(|row| std::cmp::Reverse(row.count));
             report.aggregate = Aggregate::Stacks(rows);

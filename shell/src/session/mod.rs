@@ -173,7 +173,7 @@ impl Session {
         }
     }
 
-    fn execute(&mut self, command: Command) -> Result<()> {
+    pub fn execute(&mut self, command: Command) -> Result<()> {
         let Some(command) = self.execute_on_recording(command)? else { return Ok(()) };
         match command {
             Command::Probe(spec) => self.add_probe(*spec, Default::default()).map(drop),

@@ -137,6 +137,17 @@ impl Lowerer<'_> {
                     .global(&format!("{package}.{}", member.text), member.span)?
                     .ok_or(failure);
             }
+            (Ok(function), ExprKind::Name(package))
+                if matches!(
+                    function.ty.resolved().kind,
+                    nsdb_dwarf::types::Kind::Function { .. }
+                ) =>
+            {
+                match self.global(&format!("{package}.{}", member.text), member.span)? {
+                    Some(variable) => return Ok(variable),
+                    None => function,
+                }
+            }
             (lowered, _) => lowered?,
         };
         for _ in 0..MAX_UNWRAPS {

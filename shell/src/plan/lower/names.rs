@@ -60,6 +60,7 @@ impl Lowerer<'_> {
             "uid" => number(Builtin::Uid, false),
             "gid" => number(Builtin::Gid, false),
             "cpu" => number(Builtin::Cpu, true),
+            "cgroup" => Ok(Operand::value(Type::integer(8, false), Builtin::Cgroup)),
             "comm" => Ok(Operand::text(Text::ThreadName)),
             "task" => {
                 match crate::target::kernel::types().map(|types| types.tagged_type("task_struct")) {

@@ -8,11 +8,12 @@ use super::{Lowered, Lowerer, error, truth_value};
 use crate::value::containers::View;
 use crate::value::{Operand, Place};
 
-const FUNCTIONS: [(&str, &str); 5] = [
+const FUNCTIONS: [(&str, &str); 6] = [
     ("startswith", "startswith(STRING, \"prefix\")"),
     ("contains", "contains(STRING, \"part\")"),
     ("len", "len(STRING or CONTAINER)"),
     ("str", "str(POINTER) or str(POINTER, LENGTH)"),
+    ("sym", "sym(ADDRESS)"),
     ("at_return", "at_return(EXPR)"),
 ];
 const MAX_PATTERN: usize = 1024;
@@ -120,6 +121,10 @@ impl Lowerer<'_> {
                 Ok(Operand::value(Type::integer(8, true), self.length(subject)?))
             }
             ("str", [subject, limit @ ..]) if limit.len() <= 1 => self.str(subject, limit.first()),
+            ("sym", [address]) => Ok(Operand::value(
+                Type::unknown_function().pointer_to(),
+                self.scalar(address)?.word(),
+            )),
             ("at_return", [subject]) => self.lower_at_return(subject),
             ("strcmp" | "strncmp" | "streq", _) => {
                 error(name.span, "strings compare by content with `==`; see also `startswith`")
