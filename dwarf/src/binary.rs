@@ -282,7 +282,7 @@ impl Binary {
     pub fn is_safe_entry(&self, address: FileAddress) -> bool {
         let code = Code::decode(
             &self.elf,
-            Vec::from([address.0..address.0.saturating_add(1)]),
+            std::iter::once(address.0..address.0.saturating_add(1)).collect(),
             &[],
             false,
         );

@@ -78,6 +78,15 @@ impl Function {
         ))
     }
 
+    /// The line and column of the call that this copy replaces, and of each around it.
+    fn call_place(&self) -> Vec<[Option<u64>; 2]> {
+        let calls = std::iter::successors(self.die.clone(), Die::parent).take(64);
+        calls
+            .filter(|die| die.tag() == dw::DW_TAG_inlined_subroutine)
+            .map(|die| [dw::DW_AT_call_line, dw::DW_AT_call_column].map(|at| die.own_number(at)))
+            .collect()
+    }
+
     /// GCC splits a function's tail off and may inline it back, as a "call" made from its own name.
     pub(crate) fn is_reinlined_part(&self) -> bool {
         let Some(die) = self.die.as_ref().filter(|_| self.is_inlined) else { return false };
@@ -198,8 +207,12 @@ impl Binary {
             });
         }
         found.sort_by_key(|function| (function.entry, function.is_inlined));
+        // Two calls can begin at one address; one call can be described by several units.
         found.dedup_by(|a, b| {
-            a.entry == b.entry && a.name == b.name && a.is_inlined && b.is_inlined
+            a.entry == b.entry
+                && a.name == b.name
+                && a.is_inlined
+                && a.call_place() == b.call_place()
         });
         found
     }
@@ -210,6 +223,20 @@ impl Binary {
             || self.symbol_table().starting_at(function.entry).any(|s| names::is_fragment(s.name));
         self.elf().is_code(function.entry)
             && if function.is_inlined { !function.is_reinlined_part() } else { !is_fragment() }
+    }
+
+    /// Whether an inlined copy's code can run without its recorded entry, as when the compiler
+    /// duplicated it for a case that it could decide and marked only one of the duplicates.
+    pub fn has_unmarked_entry(&'static self, function: &Function) -> bool {
+        let die = function.die.as_ref().filter(|_| function.is_inlined);
+        let (Some(die), Ok(code)) = (die, self.code_at(function.entry)) else { return false };
+        let entry = function.entry.0;
+        let bypasses = |start: u64| {
+            start != entry
+                && code.reaches(code.entry, start, &|address| address == entry)
+                && !code.reaches(start, entry, &|_| false)
+        };
+        entry != code.entry && die.ranges().iter().any(|range| bypasses(range.start))
     }
 
     pub(crate) fn subprogram_at(&self, address: FileAddress) -> Option<Die> {

@@ -176,14 +176,14 @@ impl Binary {
         let location = match location {
             _ if is_rust && ty.size == Some(0) => return None,
             // Anything this large goes through memory, in a place that the caller passes first.
-            Location::Whole(Storage::Memory(_)) if !is_bound || is_rust => {
-                let is_certain = is_bound || self.agrees_with_convention(function, die, &layout);
-                if is_certain {
+            Location::Whole(Storage::Memory(_)) if !is_bound => {
+                if self.agrees_with_convention(function, die, &layout) {
                     Location::Whole(Storage::Memory(Term::EntryRegister(Register::RDI)))
                 } else {
                     Location::unavailable(UNCERTAIN)
                 }
             }
+            Location::Whole(Storage::Memory(_)) => location,
             _ if is_rust && !is_plain_scalar(&ty) => rust_registers(&ty)
                 .filter(|location| is_bound || self.callers_read(function, die, location))
                 .unwrap_or(Location::unavailable(Unavailable::Other(

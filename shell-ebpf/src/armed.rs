@@ -15,6 +15,9 @@ use crate::maps::{Kind, RawMap};
 use crate::plan::{Hook, Plan};
 use crate::{Error, Kernel, Record, Result, Tally, sys};
 
+/// A file, whether its probes fire at returns, and the words that describe each probe.
+type FileProbes<'a> = (&'a Arc<File>, bool, Vec<[u64; 3]>);
+
 /// Calls in progress get as many entries as fit in this much memory, within the bounds below.
 const CALL_MEMORY: u32 = 16 << 20;
 const CALL_BOUNDS: (u32, u32) = (2048, 32768);
@@ -185,7 +188,7 @@ impl Armed {
         {
             self.load(index, for_many)?;
             let program = self.loaded[&(index, for_many)].as_fd();
-            let mut links: Vec<(&Arc<File>, bool, Vec<[u64; 3]>)> = Vec::new();
+            let mut links: Vec<FileProbes> = Vec::new();
             for (site, cookie) in &self.programs[index].sites {
                 let Hook::Uprobe { file, offset, semaphore, at_return } = &self.hooks[*site] else {
                     continue;

@@ -157,6 +157,7 @@ fn clones_and_split_functions_give_one_report_a_call() {
     }
     let run = calls(Build::GCC, "clones", &["trace split", "break cloned print factor"]);
     assert_contains(&run.messages(), "An inlined copy has no return");
+    assert_contains(&run.messages(), "that it did not record; calls that take it are not seen");
     assert_eq!(run.column(2, "/values/factor"), json!([3]));
 }
 

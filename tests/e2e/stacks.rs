@@ -127,16 +127,9 @@ fn a_callers_variables_are_read_from_the_hit() {
         ];
         let run = launch(&build.of("stacks.c"), &[], &["break leaf if n == 6"], &afterwards);
         let printed = run.printed();
-        assert_eq!(
-            printed.as_array().unwrap()[1..4],
-            [json!("note"), json!("because"), json!(6)],
-            "{build:?}"
-        );
-        for (value, expected) in [(&printed[0], 12), (&printed[4], 1)] {
-            assert!(
-                *value == expected || (build.is_optimized() && value["$unavailable"].is_string()),
-                "{build:?}: {printed}"
-            );
+        assert_eq!((&printed[1], &printed[3]), (&json!("note"), &json!(6)), "{build:?}");
+        for (index, expected) in [(0, json!(12)), (2, json!("because")), (4, json!(1))] {
+            assert_unless_optimized_out(build, &printed[index], expected);
         }
         assert_eq!(run.of("value")[0]["origin"], "hit #1, frame 2");
         assert_eq!(run.only("backtrace")["frames"][2]["locals"]["note"], "note", "{build:?}");

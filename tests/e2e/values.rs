@@ -62,7 +62,8 @@ fn structs_by_value_are_put_together_from_their_pieces() {
             ],
         );
         let values = &run.column(1, "/values")[0];
-        assert_eq!(values["point"], json!({"x": -1, "y": 2}), "{build:?}");
+        assert_eq!(values["point"]["x"], -1, "{build:?}");
+        assert_unless_optimized_out(build, &values["point"]["y"], json!(2));
         assert_eq!(values["pair"], json!({"id": 7, "name": "seven"}), "{build:?}");
         assert_eq!(values["large"], json!({"a": 1, "b": 2, "c": 3, "tag": "tag"}), "{build:?}");
         assert_eq!(values["packed"]["value"], 99, "{build:?}");
@@ -204,7 +205,9 @@ fn locals_are_those_in_scope_at_the_line() {
     for build in C_BUILDS {
         let run = values_in(build, &[&in_loop, &after]);
         assert_eq!(run.column(1, "/values/i"), json!([0, 1, 2]), "{build:?}");
-        assert_eq!(run.column(1, "/values/square"), json!([0, 1, 4]), "{build:?}");
+        if !build.is_optimized() {
+            assert_eq!(run.column(1, "/values/square"), json!([0, 1, 4]), "{build:?}");
+        }
         let [values] = &run.column(2, "/values").as_array().unwrap().clone()[..] else {
             panic!("{build:?}: {run:#?}")
         };

@@ -81,3 +81,14 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "expected {part:?} in:\n{text}");
 }
+
+/// Optimized code may have lost a value, but must not show another.
+#[track_caller]
+pub fn assert_unless_optimized_out(
+    build: Build,
+    value: &serde_json::Value,
+    expected: serde_json::Value,
+) {
+    let is_excused = build.is_optimized() && value["$unavailable"].is_string();
+    assert!(*value == expected || is_excused, "{build:?}: {value} is not {expected}");
+}

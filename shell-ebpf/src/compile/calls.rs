@@ -26,8 +26,14 @@ impl Emitter<'_> {
         }
         match &body.role {
             Role::Hit | Role::Change(_) => return Ok(()),
-            Role::Recall => return Ok(self.recall()),
-            Role::Return => return Ok(self.end_call()),
+            Role::Recall => {
+                self.recall();
+                return Ok(());
+            }
+            Role::Return => {
+                self.end_call();
+                return Ok(());
+            }
             Role::Enter { saved, .. } => {
                 self.forget_abandoned();
                 self.copy_words(

@@ -15,9 +15,8 @@ mod statement;
 mod task;
 mod unwind;
 
-use std::collections::HashMap;
-
 pub(crate) use sizes::Sizes;
+use std::collections::{HashMap, hash_map::Entry};
 
 use self::emitter::Emitter;
 use crate::Result;
@@ -72,13 +71,13 @@ pub(crate) fn compile(
             let mut served = Vec::new();
             while let Some((site, later)) = rest.split_first() {
                 let body = plan.sites[*site].body;
-                if !entries.contains_key(&body) {
+                if let Entry::Vacant(slot) = entries.entry(body) {
                     if emitter.length() > PREFERRED_LENGTH
                         || emitter.callback_count() > PREFERRED_CALLBACKS
                     {
                         break;
                     }
-                    entries.insert(body, emitter.body(&plan.bodies[body])?);
+                    slot.insert(emitter.body(&plan.bodies[body])?);
                 }
                 served.push((*site, (entries[&body] as u64) << 32 | *site as u64));
                 rest = later;

@@ -26,6 +26,8 @@ pub use value_text::{plain_text, value_text};
 
 use crate::transcript::Log;
 
+type Renderer = Box<dyn FnMut(&Report) -> Option<String>>;
+
 /// On a terminal, this many hits are shown in a burst, and then this many a second.
 const BURST: f64 = 200.0;
 const HITS_PER_SECOND: f64 = 20.0;
@@ -34,7 +36,7 @@ pub enum Format {
     Text,
     Json,
     /// Gives the text for a report, or nothing to have it shown as usual, on standard error.
-    Custom(Box<dyn FnMut(&Report) -> Option<String>>),
+    Custom(Renderer),
 }
 
 pub fn render_text(report: &Report, style: &Style, out: &mut String) {
@@ -123,7 +125,7 @@ impl Output {
         }
         // Under a flood the clock is read only now and then.
         let (allowance, since) = &mut self.allowance;
-        if *allowance >= 1.0 || self.held_back % 64 == 0 {
+        if *allowance >= 1.0 || self.held_back.is_multiple_of(64) {
             let elapsed = std::mem::replace(since, Instant::now()).elapsed();
             *allowance = (*allowance + elapsed.as_secs_f64() * HITS_PER_SECOND).min(BURST);
         }

@@ -137,12 +137,12 @@ impl ValueWriter<'_> {
             Radix::Octal => append!(self.out, "{}{bits:o}", if bits == 0 { "" } else { "0" }),
             Radix::Char => {
                 let byte = Integer { size: 1, ..number };
-                return self.character(Integer {
+                self.character(Integer {
                     bits: if byte.signed { byte.as_signed() as u128 } else { byte.unsigned() },
                     ..byte
-                });
+                })
             }
-        };
+        }
     }
 
     fn character(&mut self, number: Integer) {

@@ -184,11 +184,11 @@ impl Brief<'_> {
     /// For a probe that reports where it is hit.
     pub fn at_hit(&self, scope: &Scope) -> Lowered<(Content, nsdb_ebpf::plan::Vars)> {
         let mut lowerer = Lowerer::new(scope);
-        let mut content = Content::default();
-        content.condition = self.conjunction(
+        let condition = self.conjunction(
             &mut lowerer,
             &self.condition.map(|phrase| conjuncts(&phrase.expr)).unwrap_or_default(),
         )?;
+        let mut content = Content { condition, ..Content::default() };
         if self.shows_variables() {
             content.items = self.variables(&lowerer, scope, Phase::Report);
         } else if let Action::Watch = self.action {

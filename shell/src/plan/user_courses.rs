@@ -260,7 +260,10 @@ pub(super) fn at_function(
         return Ok(course);
     }
     let follows = if needs.returns && !needs.fast_returns { needs.tail_calls } else { 0 };
-    let scope = Rc::new(return_scope(module, &entry, needs, None));
+    if position.address != entry.address {
+        forget_entry_words(Rc::make_mut(&mut course.start.scope));
+    }
+    let scope = Rc::new(return_scope(module, position, needs, None));
     for CallPoint { address, guard, kind } in binary.call_points(function, follows)? {
         let here = Position { address, moment: Moment::Within, ..entry.clone() };
         let guard = guard.map(|guard| terms_at(&here, |terms| terms.expr(&guard)));
@@ -276,7 +279,7 @@ pub(super) fn at_function(
             _ if !needs.returns || needs.fast_returns => continue,
             CallPointKind::Return => Ok(scope.clone()),
             CallPointKind::TailCall(callee) => {
-                Ok(return_scope(module, &entry, needs, Some(callee)).into())
+                Ok(return_scope(module, position, needs, Some(callee)).into())
             }
         };
         match scope {
@@ -317,7 +320,17 @@ pub(super) fn at_function(
     Ok(course)
 }
 
-/// `tail_call` is present, with the callee if that is known, where the call is left by a jump.
+/// A call that is first seen after its prologue keeps the registers of that moment, not the entry's.
+fn forget_entry_words(scope: &mut Scope) {
+    let locals = scope.locals.iter_mut().map(|local| &mut local.operand);
+    for operand in locals.chain(scope.specials.iter_mut().map(|(_, operand)| operand)) {
+        if operand.place.any(&|part| matches!(part, Expr::EntryWord(_))) {
+            operand.place = Place::unavailable("overwritten by the prologue");
+        }
+    }
+}
+
+/// `entry` is where the call is first seen. `tail_call` is present, with the callee if that is known, where the call is left by a jump.
 fn return_scope(
     module: &Rc<Module>,
     entry: &Position,
@@ -345,7 +358,14 @@ fn return_scope(
         let registers = Registers::probed();
         let entry_value = |term: &Term| match term {
             Term::EntryRegister(register) => {
-                register_word(register.0).map_or(Expr::fail("optimized out"), Expr::EntryWord)
+                let source = entry.entry_recovery().and_then(|known| known.source_of(*register));
+                let source =
+                    if entry.moment == Moment::Entry { Some((*register, 0)) } else { source };
+                source
+                    .and_then(|(holder, added)| {
+                        Some(Expr::EntryWord(register_word(holder.0)?).offset(added))
+                    })
+                    .unwrap_or(Expr::fail("optimized out"))
             }
             _ => Expr::fail("optimized out"),
         };

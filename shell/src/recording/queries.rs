@@ -14,7 +14,9 @@ use crate::output::{Aggregate, AggregateReport, HitReport, StackRow, spell_comma
 use crate::plan::name_matcher;
 use crate::value::{Limits, Value};
 
-fn location_test(spec: &ProbeSpec) -> Result<Box<dyn Fn(&HitReport) -> bool + '_>> {
+type HitTest<'a> = Box<dyn Fn(&HitReport) -> bool + 'a>;
+
+fn location_test(spec: &ProbeSpec) -> Result<HitTest<'_>> {
     let Subject::Code(location) = &spec.subject else { bail!("a recording cannot be watched") };
     Ok(match &location.kind {
         LocationKind::Function { name: NamePattern::Exact(name), .. }

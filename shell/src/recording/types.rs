@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 use crate::plan::Globals;
 use crate::value::Operand;
 
+/// A name, a size and a signedness.
+type SimpleType = (Option<String>, Option<u64>, Option<bool>);
+
 const MAX_NESTING: usize = 100;
 const LANGUAGES: [(&str, Language); 4] =
     [("c++", Language::Cpp), ("rust", Language::Rust), ("go", Language::Go), ("c", Language::C)];
@@ -97,7 +100,7 @@ pub(super) struct TypeNumbers {
     /// By identity, with the type itself to keep that identity from being reused.
     known: HashMap<usize, (u64, Type)>,
     /// Types without parts are made anew for each use, so they are known by their description.
-    simple: HashMap<(Option<String>, Option<u64>, Option<bool>), u64>,
+    simple: HashMap<SimpleType, u64>,
     unwritten: Vec<(u64, Type)>,
     last: u64,
 }

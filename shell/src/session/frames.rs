@@ -199,10 +199,13 @@ impl Session {
                 format!("hit #{} has frames 0 to {}", hit.report.seq, hit.frames.len() - 1),
             )
             .into()),
-            _ => Ok(self.show_frame(
-                &hit,
-                number.map_or(self.history.frame, |number| number.first as usize),
-            )),
+            _ => {
+                self.show_frame(
+                    &hit,
+                    number.map_or(self.history.frame, |number| number.first as usize),
+                );
+                Ok(())
+            }
         }
     }
 
@@ -217,7 +220,10 @@ impl Session {
             same if same == self.history.frame && outward < 0 => {
                 bail!("this is the innermost frame")
             }
-            number => Ok(self.show_frame(&hit, number)),
+            number => {
+                self.show_frame(&hit, number);
+                Ok(())
+            }
         }
     }
 

@@ -91,15 +91,16 @@ impl Session {
                     .collect();
                 append!(text, "{}:\n{}", group.title(), columns("", &rows));
             }
-            return Ok(self
-                .output
-                .text(text + "\nTry `help COMMAND`, `help locations` or `help expressions`."));
+            self.output
+                .text(text + "\nTry `help COMMAND`, `help locations` or `help expressions`.");
+            return Ok(());
         };
         let word = topic.text.split_whitespace().next().unwrap_or_default();
         if let Some((_, text)) =
             TOPICS.iter().find(|(name, _)| word.len() > 3 && name.starts_with(word))
         {
-            return Ok(self.output.text(text));
+            self.output.text(text);
+            return Ok(());
         }
         let entry = table::resolve(word).map_err(|message| Diagnostic::new(topic.span, message))?;
         let width = self.output.sink.style.width.unwrap_or(80).min(PAGE_WIDTH);

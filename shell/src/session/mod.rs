@@ -259,7 +259,8 @@ impl Session {
         const OF_GDB: [&str; 5] = ["pagination", "confirm", "height", "width", "pretty"];
         match (name.text.to_ascii_lowercase().as_str(), value.text.split_once(' ')) {
             (own, _) if OF_GDB.contains(&own) => {
-                return Ok(self.output.notice(format!("`set {own}` has no effect in nsdb.")));
+                self.output.notice(format!("`set {own}` has no effect in nsdb."));
+                return Ok(());
             }
             ("breakpoint", Some(("pending", switch))) => {
                 return self.set(

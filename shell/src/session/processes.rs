@@ -168,10 +168,11 @@ impl Session {
 
     pub fn attach(&mut self, typed: &str) -> Result<()> {
         if self.consent.as_ref().is_some_and(|consent| consent.has_chosen_target) {
-            return Ok(self.output.notice(format!(
+            self.output.notice(format!(
                 "Skipping `attach {}`: the target was given on the command line.",
                 printable(typed)
-            )));
+            ));
+            return Ok(());
         }
         let pid = find_process(typed)?;
         // Without privileges, that is the likely cause of any failure, and the one with a remedy.
@@ -272,11 +273,20 @@ impl Session {
         let has_probes = self.engine.probes.values().any(|probe| probe.stage == Stage::Enabled);
         let followed = match happening {
             Happening::Loaded { .. } => self.follow_load(&process),
-            Happening::Executed { .. } if self.expected_exec.take_if(|expected| *expected == pid).is_some() => Ok(()),
+            Happening::Executed { .. }
+                if self.expected_exec.take_if(|expected| *expected == pid).is_some() =>
+            {
+                Ok(())
+            }
             Happening::Executed { .. } => self.follow_exec(&process),
-            Happening::Forked { child: Some(child), .. } if self.settings.follow_fork => self.follow_fork(pid, child),
-            Happening::Forked { shares_memory: false, .. } if has_probes && !std::mem::replace(&mut self.has_mentioned_forks, true) => {
-                Ok(self.output.notice(format!("Process {pid} forked. Its children are not probed; `set follow-fork on` follows them.")))
+            Happening::Forked { child: Some(child), .. } if self.settings.follow_fork => {
+                self.follow_fork(pid, child)
+            }
+            Happening::Forked { shares_memory: false, .. }
+                if has_probes && !std::mem::replace(&mut self.has_mentioned_forks, true) =>
+            {
+                self.output.notice(format!("Process {pid} forked. Its children are not probed; `set follow-fork on` follows them."));
+                Ok(())
             }
             Happening::Forked { .. } => Ok(()),
         };
@@ -314,7 +324,8 @@ impl Session {
 
     fn follow_fork(&mut self, parent: u32, child: u32) -> Result<()> {
         let Ok(process) = Process::open(child, &self.target.files.search) else {
-            return Ok(self.output.notice(format!("Process {parent} forked process {child}, which was gone before it could be probed; its hits were missed.")));
+            self.output.notice(format!("Process {parent} forked process {child}, which was gone before it could be probed; its hits were missed."));
+            return Ok(());
         };
         self.target.processes.push(process.into());
         let known = self.target.modules().len();

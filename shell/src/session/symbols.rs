@@ -16,10 +16,12 @@ use crate::output::{Report, printable, table};
 use crate::plan::{Spot, name_matcher};
 use crate::target::{Module, kernel};
 
+type NameTest = Box<dyn Fn(&str) -> bool + Sync>;
+
 const SCOPES_SHOWN: usize = 16;
 
 /// A regular expression, as in gdb; one that reads as a glob is taken for that.
-fn matcher(pattern: Option<&Word>) -> Result<Box<dyn Fn(&str) -> bool + Sync>> {
+fn matcher(pattern: Option<&Word>) -> Result<NameTest> {
     let Some(word) = pattern else { return Ok(Box::new(|_| true)) };
     let is_glob = word.text.contains('*')
         && word.text.chars().all(|c| c.is_alphanumeric() || "_*?:".contains(c));
@@ -328,7 +330,10 @@ impl Session {
         };
         match self.spots(location)?.iter().filter_map(line).collect::<Vec<_>>() {
             lines if lines.is_empty() => bail!("the kernel's lines are not known"),
-            lines => Ok(self.output.text(lines.join("\n"))),
+            lines => {
+                self.output.text(lines.join("\n"));
+                Ok(())
+            }
         }
     }
 

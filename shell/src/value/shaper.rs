@@ -326,6 +326,10 @@ impl Shaper<'_> {
                 let bytes = bytes.split(|byte| *byte == 0).next().unwrap_or_default().to_vec();
                 Shape::Constant(Value::Text { bytes, extent: Extent::Whole, address: None })
             }
+            (Place::Value(Expr::Const(word)), Some(Expr::Const(count @ ..=8))) if is_text => {
+                let bytes = Place::Bytes(word.to_le_bytes()[..count as usize].into());
+                self.array(&Operand::new(operand.ty.clone(), bytes), context)
+            }
             (place, Some(Expr::Const(count @ ..=4096))) => {
                 let item = |index| {
                     Operand::new(

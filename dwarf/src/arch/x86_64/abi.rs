@@ -58,7 +58,7 @@ fn mark(ty: &Type, offset: u64, classes: &mut [Class], budget: &mut usize) -> Op
                 }
             }
         }
-        _ if offset % ty.alignment().min(8) != 0 => return None,
+        _ if !offset.is_multiple_of(ty.alignment().min(8)) => return None,
         Kind::Float if ty.name.as_deref() == Some("long double") => {
             set(offset..offset + size, Class::X87)
         }

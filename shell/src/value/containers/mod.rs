@@ -16,6 +16,7 @@ use nsdb_ebpf::plan::{Expr, Stmt, Text, Var, Vars};
 
 use super::{Operand, Subtypes};
 
+#[expect(clippy::large_enum_variant, reason = "a view is matched at once and never stored")]
 pub enum View {
     /// A mere wrapper around this.
     Same(Operand),
