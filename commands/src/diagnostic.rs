@@ -39,7 +39,7 @@ impl std::error::Error for Diagnostic {}
 
 /// The candidate that `word` most likely misspells.
 pub fn closest<S: AsRef<str>>(word: &str, candidates: impl IntoIterator<Item = S>) -> Option<S> {
-    let tolerance = (word.len() / 3).clamp(1, 3);
+    let tolerance = ((word.len() + 1) / 3).clamp(1, 3);
     candidates
         .into_iter()
         .filter(|candidate| candidate.as_ref().len().abs_diff(word.len()) <= tolerance)

@@ -105,6 +105,11 @@ impl Position {
         let mut variables = Vec::new();
         for (index, parameter) in parameters.iter().enumerate() {
             let mut location = evaluator.variable(parameter);
+            if self.address == function.entry
+                && location.obstacle() == Some(Unavailable::OptimizedOut)
+            {
+                location = evaluator.fleeting(parameter).unwrap_or(location);
+            }
             let by_convention = passed.as_ref().and_then(|locations| locations.get(index)).cloned();
             // A fixed slot is right only once the prologue has stored the argument there.
             if in_prologue && has_fixed_location(parameter) && is_in_frame(&location) {

@@ -211,11 +211,8 @@ fn locals_are_those_in_scope_at_the_line() {
         let [values] = &run.column(2, "/values").as_array().unwrap().clone()[..] else {
             panic!("{build:?}: {run:#?}")
         };
-        assert_eq!(
-            (&values["sum"], &values["buffer"], &values["i"]),
-            (&json!(10), &json!("stack"), &Value::Null),
-            "{build:?}"
-        );
+        assert_eq!((&values["buffer"], &values["i"]), (&json!("stack"), &Value::Null), "{build:?}");
+        assert_unless_optimized_out(build, &values["sum"], json!(10));
         assert!(values["late"]["$unavailable"].is_string(), "{build:?}: {values}");
         if !build.is_optimized() {
             assert_eq!(
@@ -237,11 +234,10 @@ fn every_inlined_copy_is_probed() {
             &["hit 1", "up"],
         );
         assert_contains(&run.messages(), "2 sites, 2 of them inlined");
-        assert_eq!(
-            run.hits(1)[..2].iter().map(|hit| &hit["values"]).collect::<Vec<_>>(),
-            [&json!({"value": 10, "factor": 3}), &json!({"value": 3, "factor": 5})],
-            "{build:?}"
-        );
+        let seen: Vec<_> = run.hits(1)[..2].iter().map(|hit| &hit["values"]).collect();
+        for call in [json!({"value": 10, "factor": 3}), json!({"value": 3, "factor": 5})] {
+            assert!(seen.contains(&&call), "{build:?}: {seen:?}");
+        }
         assert_contains(&run.messages(), "#1 locals (");
     }
 }

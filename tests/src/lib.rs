@@ -1,5 +1,6 @@
 //! What the end-to-end tests share: building fixtures, and driving nsdb as a user would.
 
+mod bcc;
 mod fixture;
 mod live;
 pub mod oracle;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
+pub use bcc::{assert_bcc, bcc_tool, library_calls};
 pub use fixture::{Build, C_BUILDS, CPP_BUILDS, Server, line_of, source};
 pub use live::Live;
 pub use run::{Run, attach, batch, launch, shape};
@@ -91,4 +93,11 @@ pub fn assert_unless_optimized_out(
 ) {
     let is_excused = build.is_optimized() && value["$unavailable"].is_string();
     assert!(*value == expected || is_excused, "{build:?}: {value} is not {expected}");
+}
+
+/// nsdb with no capabilities at all. It stays root, so that it can read the checkout.
+pub fn without_privileges() -> Command {
+    let mut command = clean_command("setpriv");
+    command.arg("--bounding-set=-all").arg(nsdb_path());
+    command
 }

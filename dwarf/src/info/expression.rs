@@ -196,6 +196,30 @@ impl Evaluator {
             .map(|e| e.data)
     }
 
+    /// Where a parameter is as its function begins, if it lasts for no instruction after that.
+    /// GCC says so with an empty range, which the plain reading of a list skips.
+    pub fn fleeting(&self, parameter: &Die) -> Option<Location> {
+        use gimli::RawLocListEntry as Raw;
+        let (unit, list) = (parameter.unit, parameter.own(dw::DW_AT_location)?);
+        let mut entries = unit.dwarf.attr_locations(&unit.entries, list).ok()??;
+        while let Some(mut raw) = entries.next_raw().ok()? {
+            match &mut raw {
+                Raw::AddressOrOffsetPair { end, .. }
+                | Raw::OffsetPair { end, .. }
+                | Raw::StartEnd { end, .. }
+                | Raw::StartLength { length: end, .. }
+                | Raw::StartxLength { length: end, .. } => *end = end.saturating_add(1),
+                _ => {}
+            }
+            if let Some(entry) =
+                entries.convert_raw(raw).ok()?.filter(|entry| entry.range.begin == self.address)
+            {
+                return self.run(entry.data.0, 0, Vec::new(), &mut 0).ok();
+            }
+        }
+        None
+    }
+
     fn typing(&self, base_type: UnitOffset) -> Outcome<Typing> {
         if base_type.0 == 0 {
             return Ok(Typing::Generic);

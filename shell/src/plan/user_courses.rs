@@ -185,7 +185,7 @@ pub(super) fn at_position(module: &Rc<Module>, position: &Position, needs: &Need
     let origin = Origin {
         function: function.map_or("??".into(), |function| function.name.clone()),
         source: position.source.clone(),
-        is_inlined: function.is_some_and(|function| function.is_inlined),
+        is_inlined: position.inlined_into().is_some(),
         module: Some(module.clone()),
     };
     let frame = if position.moment == Moment::Entry { stack_pointer() } else { frame_at(position) };

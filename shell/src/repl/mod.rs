@@ -37,6 +37,10 @@ fn send_lines(send: impl Fn(Result<String>) -> bool) -> std::io::Result<()> {
         return Ok(());
     }
     while (&mut input).take(1 << 20).read_until(b'\n', &mut bytes)? > 0 {
+        // The start of an overlong line is refused by the parser; its rest must not become a command.
+        if !bytes.ends_with(b"\n") && input.skip_until(b'\n')? > 0 {
+            bytes.push(b'\n');
+        }
         if !input.buffer().contains(&b'\n')
             && !send(user_files::decode_text(&std::mem::take(&mut bytes)))
         {

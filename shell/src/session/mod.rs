@@ -152,6 +152,7 @@ impl Session {
             Outcome::Failed
         });
         interrupt::acknowledge();
+        self.checkpoint_recording();
         self.output.sink.flush();
         if self.must_leave() { Outcome::Quit } else { outcome }
     }

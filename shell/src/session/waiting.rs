@@ -141,7 +141,7 @@ impl Session {
                 }
                 Update::NeverReturned(count) => {
                     self.output.notice(format!(
-                        "Probe {probe}: {} never returned (an exception, a longjmp or an exit).",
+                        "Probe {probe}: {} never returned (an exception, a longjmp, an exit, or still running).",
                         plural(count, "call")
                     ));
                 }

@@ -1,0 +1,17 @@
+# Builds the programs that the transcripts investigate.
+all: build/store build/router build/queue build/ledger
+
+build/store: programs/store.c | build
+	gcc -g -Og $< -o $@
+
+build/router: programs/router.cpp | build
+	g++ -g $< -o $@
+
+build/queue: programs/queue.rs | build
+	rustc -g --edition=2021 $< -o $@
+
+build/ledger: programs/ledger.go | build
+	GOCACHE=$(CURDIR)/build/go-cache go build -o $@ $<
+
+build:
+	mkdir -p $@
