@@ -14,6 +14,8 @@ mod dynamic_types;
 mod elf;
 mod error;
 mod functions;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod globals;
 mod info;
 mod line_sites;

@@ -13,6 +13,8 @@ mod cli;
 mod demo;
 mod doctor;
 mod engine;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod go_runtime;
 mod interrupt;
 mod output;

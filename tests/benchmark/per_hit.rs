@@ -38,6 +38,7 @@ fn under(tracer: impl FnOnce(&str) -> Command, function: &str, hits: u64) -> (f6
         std::thread::sleep(std::time::Duration::from_millis(200));
     }
     let cost = microseconds(&mut target, function, hits);
+    assert!(cost > PROBED, "there was no probe: {}", text());
     kill_process(Pid::from_child(&child), Signal::INT).unwrap();
     child.wait().unwrap();
     (cost, text())
@@ -62,7 +63,9 @@ fn with_nsdb(commands: &str, function: &str, hits: u64, delivered: fn(&str) -> u
 fn with_bpftrace(script: &str, function: &str, hits: u64) -> f64 {
     let tracer = |pid: &str| {
         let mut command = Command::new("bpftrace");
+        // It takes an address inside a function only as unsafe.
         command.args([
+            "--unsafe",
             "-B",
             "line",
             "-p",

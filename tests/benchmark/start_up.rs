@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use nsdb_tests::*;
@@ -96,11 +96,12 @@ fn attached_to_python(nsdb: &str) {
         Server::start(Path::new(PYTHON), &["-I", "-c", "print('ready', flush=True); input()"]);
     let mut shell = Live::attach(idle.pid());
     let sites =
-        shell.run("count /^_?Py/\ninfo breakpoints\ndelete").only("text")["probes"][0]["sites"]
+        shell.run("count /^_?Py[A-Z][a-z]+_/\ninfo breakpoints\ndelete").only("text")["probes"][0]
+            ["sites"]
             .clone();
     let cycle = |_| {
         let start = Instant::now();
-        shell.run("count /^_?Py/\ndelete");
+        shell.run("count /^_?Py[A-Z][a-z]+_/\ndelete");
         milliseconds(start)
     };
     println!(
@@ -109,11 +110,13 @@ fn attached_to_python(nsdb: &str) {
     );
 
     for (name, module) in [("libc", "libc"), ("CPython", "python3.11-dbg")] {
-        let listing = shell.run(&format!("count {module}:*\nexplain $bpnum\ndelete")).messages();
+        let set = shell.run(&format!("count {module}:*\ninfo breakpoints"));
+        let number = &set.only("text")["probes"][0]["probe"];
+        let listing = shell.run(&format!("explain {number}\ndelete")).messages();
         let [emulated, stepped] =
             [", emulated", ", single-stepped"].map(|mark| listing.matches(mark).count());
         println!(
-            "| Function entries in {name} with a cheap site in reach | {}% of {} | | |",
+            "| Function entries in {name}, inlined ones too, with a cheap site in reach | {}% of {} | | |",
             100 * emulated / (emulated + stepped),
             emulated + stepped
         );

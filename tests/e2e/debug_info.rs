@@ -124,8 +124,8 @@ fn debuginfod_is_asked_and_its_answer_kept_in_the_standard_cache() {
         "mkdir served; objcopy --only-keep-debug server served/server.debug; strip server",
     );
     // A network of its own keeps the server on loopback, and its port free.
-    let script = "ip link set lo up; debuginfod -p 8002 -d :memory: -F served &> /dev/null & trap 'kill $!' EXIT; \
-        until DEBUGINFOD_CACHE_PATH=$(mktemp -d -p $PWD) timeout 1 debuginfod-find debuginfo ./server &> /dev/null; do kill -0 $!; done; \"$@\"";
+    let script = "ip link set lo up; DEBUGINFOD_URLS= debuginfod -p 8002 -d :memory: -F served &> /dev/null & trap 'kill $!' EXIT; \
+        until DEBUGINFOD_CACHE_PATH=$(mktemp -d -p $PWD) debuginfod-find debuginfo ./server &> /dev/null; do kill -0 $!; done; \"$@\"";
     let mut command = clean_command("unshare");
     command
         .args(["--net", "bash", "-ec", script, "-"])

@@ -75,7 +75,7 @@ fn each_limit_is_refused_and_the_shell_goes_on() {
     let cases = [
         (format!("print {}", "1".repeat(1 << 20)), "longer than"),
         (format!("print {}1{}", "(".repeat(3000), ")".repeat(3000)), "levels deep"),
-        (format!("print 1{}", "+1".repeat(3000)), "levels deep"),
+        (format!("print 1{}", "+1".repeat(3000)), "operators"),
         (format!("count tick by n{}", ", n".repeat(100)), "keys"),
         ("set string-size 999999999999".into(), "string-size"),
         ("set depth 4000".into(), "depth"),

@@ -60,6 +60,17 @@ fn a_function_that_has_moved_names_its_successor() {
 }
 
 #[test]
+fn kmalloc_is_charted_or_its_new_name_given() {
+    require_guest();
+    let chart = ["argdist", "-i", "3", "-n", "2", "-H", "p::__kmalloc(size_t size):size_t:size"];
+    let output = nsdb().args(chart).output().unwrap();
+    match output.status.success() {
+        true => assert_eq!(String::from_utf8_lossy(&output.stdout).matches('[').count(), 2),
+        false => assert_contains(&String::from_utf8_lossy(&output.stderr), "__kmalloc_noprof"),
+    }
+}
+
+#[test]
 fn block_devices() {
     require_guest();
     shell("modprobe loop; truncate -s 1M /run/disk; losetup /dev/loop7 /run/disk");

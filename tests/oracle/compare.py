@@ -143,7 +143,7 @@ class Tally:
             text = bytes(item["number"] & 0xFF for item in items).split(b"\0")[0]
             self.judge(path, same_text(text, actual, False), text, actual)
 
-    def compare_pointer(self, path: str, expected: dict[str, Any], actual: Any, whole: bool) -> None:
+    def compare_pointer(self, path: str, expected: Any, actual: Any, whole: bool) -> None:
         if isinstance(actual, str) and expected.get("text") is not None:
             self.judge(path, same_text(expected["text"], actual, whole), expected, actual)
         elif actual is None or (isinstance(actual, dict) and "$ptr" in actual):

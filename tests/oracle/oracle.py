@@ -57,7 +57,7 @@ def is_running() -> bool:
 def variables(frame: gdb.Frame) -> dict[str, Any]:
     """By name; one that is shadowed is left out."""
     found: dict[str, Any] = {}
-    block = frame.block()
+    block: Any = frame.block()
     while block is not None:
         for symbol in block:
             if (symbol.is_argument or symbol.is_variable) and symbol.name not in COMPILERS_OWN:
@@ -84,7 +84,7 @@ def capture(shell: Shell, address: int, steps: int) -> dict[str, Any] | str:
 
 def is_innermost(frame: gdb.Frame) -> bool:
     """gdb hides an inlined call that has only just begun; nsdb shows it."""
-    block = gdb.block_for_pc(frame.pc())
+    block = gdb.block_for_pc(int(frame.pc()))
     while block is not None and block.function is None:
         block = block.superblock
     shown = frame.function()
@@ -100,12 +100,13 @@ def main() -> None:
             quietly(f"tbreak {file}:{line}")
     shell = Shell(job["nsdb"], gdb.selected_inferior().pid)
     shell.run(f"set move-probes {'on' if job['moves'] else 'off'}")
-    tally, seen, failures = Tally(), set(), []
+    tally, failures = Tally(), []
+    seen: set[int] = set()
     while len(seen) < job["locations"] and quietly("continue") and is_running():
         frame = gdb.newest_frame()
-        if frame.pc() in seen or not is_innermost(frame):
+        if int(frame.pc()) in seen or not is_innermost(frame):
             continue
-        address, expected, source = frame.pc(), variables(frame), frame.find_sal()
+        address, expected, source = int(frame.pc()), variables(frame), frame.find_sal()
         place = f"{os.path.basename(source.symtab.filename)}:{source.line} at {address:#x}"
         hit = capture(shell, address, MOST_STEPS if job["moves"] else 1)
         if isinstance(hit, str):
