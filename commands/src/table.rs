@@ -76,11 +76,24 @@ const IMPOSSIBLE: [(&[&str], &str); 4] = [
     (&["kill", "signal", "interrupt"], "signalling the process; `detach` leaves it running"),
 ];
 
+/// Commands of gdb that nsdb spells another way.
+const ELSEWHERE: [(&str, &str); 6] = [
+    ("display", "`break LOC print EXPR` shows a value at each hit"),
+    ("commands", "`break LOC print EXPR` shows values at each hit"),
+    ("thread", "a hit belongs to one thread; `break LOC if $tid == N` chooses which"),
+    ("disassemble", "`x/20i FUNC` shows instructions"),
+    ("catch", "`trace syscall:NAME` shows system calls, and `break __cxa_throw` exceptions"),
+    ("rbreak", "`break /REGEX/` covers every function that matches"),
+];
+
 /// The command that `word` names: by name, alias or unique prefix, in any case.
 pub fn resolve(word: &str) -> Result<&'static Entry, String> {
     let word = word.to_ascii_lowercase();
     if let Some((_, why)) = IMPOSSIBLE.iter().find(|(names, _)| names.contains(&word.as_str())) {
         return Err(format!("`{word}` is not possible without {why}"));
+    }
+    if let Some((_, instead)) = ELSEWHERE.iter().find(|(name, _)| *name == word) {
+        return Err(format!("nsdb has no `{word}`; {instead}"));
     }
     let find = |name: &str| COMMANDS.iter().find(|e| e.name == name || e.aliases.contains(&name));
     let names: Vec<&str> = COMMANDS.iter().map(|entry| entry.name).collect();

@@ -76,7 +76,7 @@ fn each_limit_is_refused_and_the_shell_goes_on() {
         (format!("print {}", "1".repeat(1 << 20)), "longer than"),
         (format!("print {}1{}", "(".repeat(3000), ")".repeat(3000)), "levels deep"),
         (format!("print 1{}", "+1".repeat(3000)), "operators"),
-        (format!("count tick by n{}", ", n".repeat(100)), "keys"),
+        (format!("count tick by n{}", ", label".repeat(100)), "key"),
         ("set string-size 999999999999".into(), "string-size"),
         ("set depth 4000".into(), "depth"),
         ("break /(a{1000}){1000}/".into(), "limit"),
@@ -143,4 +143,67 @@ fn a_symbols_name_stays_text_in_a_flame_graph() {
     );
     let svg = std::fs::read_to_string(graph).unwrap();
     assert!(svg.contains("<title>&lt;script&gt;") && !svg.contains('\x1b'), "{svg}");
+}
+
+#[test]
+fn types_that_contain_themselves_give_answers_or_errors() {
+    let assembly =
+        tool(Command::new("gcc").args(["-g", "-S", "-dA", "-o", "-"]).arg(source("values.c")));
+    let directory = tempfile::tempdir().unwrap();
+    let [file, program] = ["cyclic.s", "cyclic"].map(|name| directory.path().join(name));
+    let entry = regex::Regex::new(r"\(DIE \((0x\w+)\) DW_TAG_(\w+)\)").unwrap();
+    for tag in [
+        "typedef",
+        "const_type",
+        "pointer_type",
+        "array_type",
+        "structure_type",
+        "subroutine_type",
+        "enumeration_type",
+    ] {
+        let mut owner = None;
+        let redirect = |line: &str| {
+            if let Some(found) = entry.captures(line).filter(|found| &found[2] != "member") {
+                owner = (&found[2] == tag).then(|| found[1].to_string());
+            }
+            owner
+                .as_ref()
+                .filter(|_| line.ends_with("# DW_AT_type"))
+                .map_or(format!("{line}\n"), |own| format!(".long {own}\n"))
+        };
+        let cyclic: String = assembly.lines().map(redirect).collect();
+        assert_ne!(cyclic, assembly, "{tag}");
+        std::fs::write(&file, cyclic).unwrap();
+        tool(Command::new("gcc").arg(&file).arg("-o").arg(&program));
+        let commands = [
+            "break inspect",
+            "trace by_value",
+            "run",
+            "continue",
+            "bt full",
+            "ptype struct everything",
+        ];
+        let run = batch(capped(), &commands, &[program.to_str().unwrap()]);
+        assert!(
+            run.hits(1).len() == 1 || run.status == Some(1),
+            "{tag}: {:?} {}",
+            run.status,
+            run.stderr
+        );
+    }
+}
+
+#[test]
+fn a_file_outside_the_targets_root_is_not_shown_as_its_source() {
+    let hide = "mount -t tmpfs empty \"$1\"; exec \"$2\"";
+    let mut command = clean_command("unshare");
+    let target = Server::spawn(
+        command
+            .args(["--mount", "sh", "-ec", hide, "-"])
+            .arg(source(""))
+            .arg(Build::GCC.of("server.c")),
+    );
+    let run = attach(target.pid(), &["list checkout"]);
+    assert_eq!(run.status, Some(1), "{}", run.messages());
+    assert_contains(&run.stderr, "server.c");
 }

@@ -73,6 +73,7 @@ fn replay_launches_and_overwrites_only_with_consent() {
         "# program: /usr/bin/touch witness\n(nsdb) run\n(nsdb) continue",
         "shell touch witness",
         "!touch witness",
+        "",
     ] {
         std::fs::write(&transcript, text).unwrap();
         assert_eq!(replay(directory.path(), &["foreign"]).0, Some(1), "{text}");

@@ -53,8 +53,13 @@ pub fn clean_command(program: impl AsRef<std::ffi::OsStr>) -> Command {
     command
 }
 
+/// With `NSDB_UNMOVED` set, probes stay on the instructions that were asked for.
 pub fn nsdb() -> Command {
-    clean_command(nsdb_path())
+    let mut command = clean_command(nsdb_path());
+    if std::env::var_os("NSDB_UNMOVED").is_some() {
+        command.args(["-ex", "set move-probes off"]);
+    }
+    command
 }
 
 /// Runs a helper tool, which must succeed, and gives its output.

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use nsdb_commands::{Command, parse_command};
 use similar::{ChangeTag, TextDiff};
 
@@ -35,11 +35,11 @@ fn command_of(step: &Step) -> Option<Command> {
 
 impl Replay {
     pub fn open(path: &Path, verification: Verification) -> Result<Replay> {
-        Ok(Replay {
-            path: path.into(),
-            transcript: Transcript::parse(&user_files::read_text(path)?),
-            verification,
-        })
+        let transcript = Transcript::parse(&user_files::read_text(path)?);
+        if transcript.steps.is_empty() {
+            bail!("{} holds no commands", path.display());
+        }
+        Ok(Replay { path: path.into(), transcript, verification })
     }
 
     /// Takes the target from the transcript, unless the command line has given one.
