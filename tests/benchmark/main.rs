@@ -34,6 +34,11 @@ fn row(work: &str, (own, other): (f64, f64), unit: &str, peer: &str) {
 
 fn main() {
     println!("| Work | nsdb | Peer | Ratio |\n|---|---|---|---|");
-    per_hit::measure();
-    start_up::measure();
+    let part = std::env::args().nth(1).unwrap_or_default();
+    if part != "start-up" {
+        per_hit::measure();
+    }
+    if part != "hits" {
+        start_up::measure();
+    }
 }

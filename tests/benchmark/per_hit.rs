@@ -33,13 +33,16 @@ fn under(tracer: impl FnOnce(&str) -> Command, function: &str, hits: u64) -> (f6
     eventually("the tracer was ready", || {
         ["pending is", "Attaching", "Dprintf"].iter().any(|sign| text().contains(sign))
     });
-    if !text().contains("pending is") {
+    let is_nsdb = text().contains("pending is");
+    if !is_nsdb {
         eventually("the probe was in", || microseconds(&mut target, function, 50) > PROBED);
         std::thread::sleep(std::time::Duration::from_millis(200));
     }
     let cost = microseconds(&mut target, function, hits);
     assert!(cost > PROBED, "there was no probe: {}", text());
-    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+    // Only nsdb's last words are needed, and bpftrace can miss an interrupt.
+    let signal = if is_nsdb { Signal::INT } else { Signal::KILL };
+    kill_process(Pid::from_child(&child), signal).unwrap();
     child.wait().unwrap();
     (cost, text())
 }
@@ -63,9 +66,7 @@ fn with_nsdb(commands: &str, function: &str, hits: u64, delivered: fn(&str) -> u
 fn with_bpftrace(script: &str, function: &str, hits: u64) -> f64 {
     let tracer = |pid: &str| {
         let mut command = Command::new("bpftrace");
-        // It takes an address inside a function only as unsafe.
         command.args([
-            "--unsafe",
             "-B",
             "line",
             "-p",
@@ -105,42 +106,32 @@ fn aggregated(output: &str) -> u64 {
     total.unwrap().replace(',', "").parse().unwrap()
 }
 
-/// The address of the marked line, for bpftrace, which takes no lines.
-fn line_address() -> String {
-    let answer = tool(
-        Command::new("gdb")
-            .args(["-nx", "-batch", "-ex", &format!("break {}", line_of("timed.c", "line"))])
-            .arg(timed_program()),
-    );
-    answer.split([' ', ':']).find(|word| word.starts_with("0x")).unwrap().into()
-}
-
 pub fn measure() {
-    for start in ["push", "endbr", "sub", "mov", "line"] {
+    for start in ["push", "endbr", "sub", "mov"] {
         let function = format!("with_{start}");
-        let (work, own, other) = match start {
-            "line" => {
-                ("`hist` at a source line".into(), line_of("timed.c", "line"), line_address())
-            }
-            _ => (
-                format!("`hist`, function starting with `{start}`"),
-                function.clone(),
-                function.clone(),
-            ),
-        };
-        let (own, other) =
-            (format!("hist {own} n"), format!("uprobe:PROGRAM:{other} {{ @ = hist(arg0); }}"));
-        let hits = if start == "push" { HITS } else { FEW_HITS };
-        row(
-            &work,
-            alternate(
-                || with_nsdb(&own, &function, HITS, aggregated),
-                || with_bpftrace(&other, &function, hits),
-            ),
-            "µs",
-            "bpftrace",
+        let (own, other) = (
+            format!("hist {function} n"),
+            format!("uprobe:PROGRAM:{function} {{ @ = hist(arg0); }}"),
         );
+        let hits = if start == "push" { HITS } else { FEW_HITS };
+        let costs = alternate(
+            || with_nsdb(&own, &function, HITS, aggregated),
+            || with_bpftrace(&other, &function, hits),
+        );
+        row(&format!("`hist`, function starting with `{start}`"), costs, "µs", "bpftrace");
     }
+    // Debian's bpftrace cannot probe inside a function.
+    let at_line = |moves, hits| {
+        let commands = format!("set move-probes {moves}\nhist {} n", line_of("timed.c", "line"));
+        move || with_nsdb(&commands, "with_line", hits, aggregated)
+    };
+    row(
+        "`hist` at a source line",
+        alternate(at_line("on", HITS), at_line("off", FEW_HITS)),
+        "µs",
+        "`move-probes off`",
+    );
+
     let own = |commands: &'static str, hits, delivered| {
         move || with_nsdb(commands, "with_push", hits, delivered)
     };
