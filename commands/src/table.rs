@@ -290,7 +290,8 @@ pub const COMMANDS: &[Entry] = &[
         group: Group::Probes,
         usage: "delete [N…]",
         summary: "Remove probes, or all of them",
-        details: "Hits already captured are reported first.",
+        details: "Hits already captured are reported first. Wherever a probe is numbered, `$bpnum` \
+            is the one that was set last.",
         examples: &["delete 1 3-5"],
     },
     Entry {

@@ -95,6 +95,7 @@ pub enum Helper {
     Task = 35,
     KernelStack = 67,
     Cgroup = 80,
+    SendSignal = 109,
     PeekUser = 112,
     PeekKernel = 113,
     PeekUserText = 114,

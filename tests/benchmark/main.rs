@@ -1,5 +1,6 @@
 //! nsdb beside bpftrace, gdb and an empty BPF program. `tests/run bench` prints the manual's tables.
 
+mod endurance;
 mod per_hit;
 mod start_up;
 
@@ -33,8 +34,11 @@ fn row(work: &str, (own, other): (f64, f64), unit: &str, peer: &str) {
 }
 
 fn main() {
-    println!("| Work | nsdb | Peer | Ratio |\n|---|---|---|---|");
     let part = std::env::args().nth(1).unwrap_or_default();
+    if part == "endurance" {
+        return endurance::measure();
+    }
+    println!("| Work | nsdb | Peer | Ratio |\n|---|---|---|---|");
     if part != "start-up" {
         per_hit::measure();
     }

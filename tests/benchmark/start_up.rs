@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use nsdb_tests::*;
@@ -66,16 +66,22 @@ fn one_value(nsdb: &str) {
     }
 }
 
-fn resolve(nsdb: &str, program: &str, function: &str, work: &str) -> impl Fn() -> f64 {
+fn megabytes_of_dwarf(program: &str) -> u64 {
+    let sections = tool(Command::new("size").args(["-A", program]));
+    let sizes = sections.lines().filter(|line| line.starts_with(".debug_"));
+    let bytes = sizes.map(|line| line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap());
+    bytes.sum::<u64>() >> 20
+}
+
+fn resolve(nsdb: &str, program: &str, function: &str, name: &str) -> impl Fn() -> [f64; 3] {
     let command = format!("info scope {function}");
     let own = [nsdb, "--batch", "-ex", &command, program].map(String::from);
-    let own = move || run(&own.each_ref().map(String::as_str), "")[1];
-    row(
-        work,
-        alternate(&own, || run(&["gdb", "-nx", "-batch", "-ex", &command, program], "Symbol")[1]),
-        "ms",
-        "gdb",
-    );
+    let own = move || run(&own.each_ref().map(String::as_str), "");
+    let peer = || run(&["gdb", "-nx", "-batch", "-ex", &command, program], "Symbol");
+    let size = megabytes_of_dwarf(program);
+    let work = format!("Resolve a function and its arguments in {name}, {size} MB of DWARF");
+    row(&work, alternate(|| own()[1], || peer()[1]), "ms", "gdb");
+    row("The same, memory", (own()[2], peer()[2]), "MB", "gdb");
     own
 }
 
@@ -159,26 +165,12 @@ pub fn measure() {
     let path = nsdb_path();
     let nsdb = path.to_str().unwrap();
     one_value(nsdb);
-    let own = resolve(
-        nsdb,
-        PYTHON,
-        "PyObject_GetAttr",
-        "Resolve a function and its arguments in python3.11-dbg",
-    );
+    let large = std::env::var("NSDB_LARGE_BINARY").expect("`tests/run bench` builds this binary");
+    drop(resolve(nsdb, &large, "nsdb::cli::conclude", "nsdb itself"));
+    let own = resolve(nsdb, PYTHON, "PyObject_GetAttr", "python3.11-dbg");
     let listing = format!("uprobe:{PYTHON}:PyObject_GetAttr");
-    row(
-        "The same",
-        alternate(own, || run(&["bpftrace", "-lv", &listing], "PyObject_GetAttr")[1]),
-        "ms",
-        "bpftrace",
-    );
-    if let Ok(large) = std::env::var("NSDB_LARGE_BINARY") {
-        let work = format!(
-            "The same in a debug build of nsdb, of {} MB",
-            Path::new(&large).metadata().unwrap().len() >> 20
-        );
-        drop(resolve(nsdb, &large, "nsdb::cli::conclude", &work));
-    }
+    let peer = || run(&["bpftrace", "-lv", &listing], "PyObject_GetAttr")[1];
+    row("The same, time", alternate(|| own()[1], peer), "ms", "bpftrace");
     attached_to_python(nsdb);
     idle();
 }

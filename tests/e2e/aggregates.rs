@@ -169,6 +169,15 @@ fn a_watchpoint_reports_each_change_in_any_thread_with_its_line_and_stack() {
 }
 
 #[test]
+fn a_watchpoint_set_before_run_sees_the_first_write() {
+    for build in [Build::GCC, Build("gcc -g -O2 -static")] {
+        let run =
+            launch(&build.of("server.c"), &["serve", "1", "thread", "2"], &["watch served"], &[]);
+        assert_eq!(run.column(1, "/new"), json!([1, 2]));
+    }
+}
+
+#[test]
 fn a_heap_field_reached_from_a_hit_can_be_watched() {
     let mut target = Server::start(&C_BUILDS[0].of("server.c"), &[]);
     let mut shell = Live::attach(target.pid());

@@ -189,6 +189,15 @@ fn stackcount() {
 }
 
 #[test]
+fn thread_creation_is_counted_whether_or_not_libc_has_usdt_probes() {
+    let mut target = library_calls();
+    let pid = target.pid().to_string();
+    let start = || drop(target.ask("thread"));
+    let output = bcc_tool(&["stackcount", "-p", &pid, "u:pthread:pthread_create"], start);
+    assert_contains(&output, "\none_thread\nmain\n");
+}
+
+#[test]
 fn the_verbose_flags_show_the_program() {
     let (target, probe) = (library_calls(), "c:malloc");
     let tools: [&[&str]; 3] = [

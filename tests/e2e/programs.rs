@@ -21,6 +21,8 @@ fn cpython_values_are_read_while_it_runs() {
     let mut target = python(DEBUG_PYTHON);
     let mut shell = Live::attach(target.pid());
     shell.run("break PyObject_GetAttr if v->ob_type->tp_name == \"module\" print v->ob_type->tp_name, v->ob_refcnt, v");
+    // The module's file is python3.11d, to which this name is a link.
+    assert_contains(&shell.run("count python3.11-dbg:long_divmod").messages(), "Count 2 at");
     let address = target.ask("hex(id(getattr(sys, 'modules')['sys']))");
     let hit = shell.until(|report| report["values"]["v"]["$ptr"] == *address);
     assert_eq!(hit["values"]["v->ob_type->tp_name"], "module");

@@ -175,7 +175,7 @@ fn saved_breakpoints_come_back_as_they_were() {
         &[
             "break serve",
             "count checkout by order->id",
-            "condition 2 order->id > 2",
+            "condition $bpnum order->id > 2",
             "disable 1",
             &save,
         ],

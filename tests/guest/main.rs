@@ -18,8 +18,12 @@ fn a_kernel_function_has_arguments_from_btf_a_result_and_both_stacks() {
     let mut shell = Live::attach(target.pid());
     shell.run("trace kernel:vfs_read if count == 30000 && $latency > 0 print file->f_path.dentry->d_name.name");
     shell.run("count kernel:do_sys_openat2 by filename\nstack kernel:vfs_read if count == 30000\nhist kernel:vfs_read $retval if count == 30000");
+    // A pattern is served by kprobes, even where fentry works.
+    let listing = shell.run("trace kernel:vfs_rea? if count == 30000 print count\nexplain 5");
+    assert_contains(&listing.messages(), "Kprobe");
     target.ask("round");
     let run = shell.quit();
+    assert_eq!(run.column(5, "/retval"), json!([30000]));
     assert_eq!(run.column(1, "/values"), json!([{"file->f_path.dentry->d_name.name": "zero"}]));
     assert_eq!(run.column(1, "/retval"), json!([30000]));
     assert_eq!(run.counts(2), json!([["/dev/zero", 1], ["/no/such/file", 1]]));

@@ -90,11 +90,12 @@ fn stackcount() {
         let mut stream = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         std::io::Write::write_all(&mut stream, b"hello").unwrap();
     };
-    let cases: [(&[&str], &str); 5] = [
+    let cases: [(&[&str], &str); 6] = [
         (&["-sv", "ip_output"], " __ip_queue_xmit+0x"),
         (&["tcp_send*"], "\ntcp_sendmsg_locked\ntcp_sendmsg\n"),
         (&["-r", "^tcp_send.*"], "\ntcp_sendmsg_locked\ntcp_sendmsg\n"),
         (&["-Ti", "5", "-c", "0", "ip_output"], "\ntcp_connect\n"),
+        (&["-c", "0", "put_prev_entity"], "\nput_prev_entity\n"),
         (&["t:sched:sched_switch"], "\n__schedule\n"),
     ];
     for (arguments, part) in cases {

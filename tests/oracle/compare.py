@@ -39,7 +39,7 @@ def frozen(value: gdb.Value, kind: gdb.Type, depth: int) -> dict[str, Any] | Non
     if kind.code in NUMBERS and kind.sizeof in (1, 2, 4, 8):
         return {"number": int(value)}
     if kind.code == gdb.TYPE_CODE_ENUM:
-        return {"number": int(value), "name": str(value)}
+        return {"number": int(value), "name": str(value), "size": kind.sizeof}
     if kind.code == gdb.TYPE_CODE_FLT:
         return {"float": float(value), "size": kind.sizeof}
     if kind.code in POINTERS and "synthetic" not in value.format_string(max_elements=1):
@@ -82,7 +82,8 @@ def same_enum(expected: dict[str, Any], actual: Any) -> bool:
         return {part.strip("() ").split("::")[-1] for part in text.split("|")}
 
     if not isinstance(actual, str):
-        return bool(actual == expected["number"])
+        # gdb takes an enum with no negative constant for unsigned, whatever its declared type.
+        return bool((actual - expected["number"]) % 256 ** expected["size"] == 0)
     return names(actual) == names(expected["name"]) or "unknown" in expected["name"]
 
 

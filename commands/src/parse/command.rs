@@ -120,12 +120,12 @@ impl<'a> Line<'a> {
             "enable" => map(self.probe_numbers(rest), Command::Enable),
             "disable" => map(self.probe_numbers(rest), Command::Disable),
             "condition" => {
-                let (rest, probe) = self.numbered(rest, "a probe number")?;
+                let (rest, probe) = self.probe_number(rest)?;
                 let rest = after_keyword(rest, "if").unwrap_or(rest);
                 let condition = optional(rest, |rest| self.phrase(rest));
                 map(condition, |condition| Command::Condition { probe, condition })
             }
-            "explain" => map(self.numbered(rest, "a probe number"), Command::Explain),
+            "explain" => map(self.probe_number(rest), Command::Explain),
             "set" => self.set(rest),
             "show" => map(self.rest_as_word(rest), Command::Show),
             "record" if rest.trim().eq_ignore_ascii_case("stop") => {
@@ -154,6 +154,14 @@ impl<'a> Line<'a> {
         Ok((rest, Numbered { first, last: first, span: self.span(consumed(input, rest)) }))
     }
 
+    fn probe_number(&self, input: &'a str) -> Parsed<'a, Numbered> {
+        let Some(rest) = after(input, "$bpnum") else {
+            return self.numbered(input, "a probe number");
+        };
+        let span = self.span(consumed(input, rest));
+        Ok((rest, Numbered { first: Numbered::LATEST, last: Numbered::LATEST, span }))
+    }
+
     /// `1 3-5`, up to the first word; an empty list means every probe.
     fn probe_numbers(&self, input: &'a str) -> Parsed<'a, Vec<Numbered>> {
         let mut input = after_keyword(input, "breakpoints").unwrap_or(input);
@@ -161,18 +169,7 @@ impl<'a> Line<'a> {
         while !input.trim().is_empty()
             && after_keyword(input, "every").or(after_keyword(input, "off")).is_none()
         {
-            let latest = |rest| {
-                Ok((
-                    rest,
-                    Numbered {
-                        first: Numbered::LATEST,
-                        last: Numbered::LATEST,
-                        span: self.span(consumed(input, rest)),
-                    },
-                ))
-            };
-            let (mut rest, mut numbered) = after(input, "$bpnum")
-                .map_or_else(|| self.numbered(input, "a probe number"), latest)?;
+            let (mut rest, mut numbered) = self.probe_number(input)?;
             if let Some(tail) = rest.strip_prefix('-') {
                 (rest, numbered.last) = integer(tail, "the end of the range")?;
                 numbered.span = self.span(consumed(input, rest));
@@ -209,7 +206,7 @@ impl<'a> Line<'a> {
             "transcript" => return map(file_name(rest), Command::SaveTranscript),
             _ => {}
         }
-        let (rest, probe) = self.numbered(rest, "the number of a `stack` probe")?;
+        let (rest, probe) = self.probe_number(rest)?;
         map(file_name(rest), |path| match kind {
             "folded" => Command::SaveFolded { probe, path },
             _ => Command::SaveFlamegraph { probe, path },

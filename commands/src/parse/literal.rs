@@ -99,7 +99,11 @@ pub(super) fn quoted(input: &str, quote: char) -> Parsed<'_, Vec<u8>> {
         let Some(next) = rest.chars().next() else {
             return fail(input, format!("the closing {quote} is missing"));
         };
-        if next == '\\' {
+        if let Some((tail, character)) = code_point(rest) {
+            bytes.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
+            rest = tail;
+            continue;
+        } else if next == '\\' {
             let (tail, byte) = escape(rest)?;
             bytes.push(byte);
             rest = tail;
@@ -112,6 +116,12 @@ pub(super) fn quoted(input: &str, quote: char) -> Parsed<'_, Vec<u8>> {
         }
         bytes.extend_from_slice(text.as_bytes());
     }
+}
+
+/// `\u{202e}`, as nsdb prints a character that a terminal would act on.
+fn code_point(input: &str) -> Option<(&str, char)> {
+    let (digits, rest) = input.strip_prefix("\\u{")?.split_once('}')?;
+    Some((rest, char::from_u32(u32::from_str_radix(digits, 16).ok()?)?))
 }
 
 fn escape(input: &str) -> Parsed<'_, u8> {

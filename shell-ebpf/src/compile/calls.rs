@@ -56,7 +56,7 @@ impl Emitter<'_> {
                 self.map_update(MapRole::Handovers, scratch::CALL, scratch::LOADED, false)
             }
             Role::Takeover => self.forget_abandoned(),
-            Role::PublishBias => self.publish_bias()?,
+            Role::PublishBias { then_stop } => self.publish_bias(*then_stop)?,
         }
         self.jump(done);
         Ok(())

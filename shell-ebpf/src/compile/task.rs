@@ -117,7 +117,7 @@ impl Emitter<'_> {
         Ok(())
     }
 
-    pub fn publish_bias(&mut self) -> Result<()> {
+    pub fn publish_bias(&mut self, then_stop: bool) -> Result<()> {
         self.find_process()?;
         self.branch(Test::Eq, R0, 0, self.on_failure);
         self.mov(R2, R0);
@@ -127,6 +127,10 @@ impl Emitter<'_> {
         self.get(8, R0, layout::BIAS);
         self.alu(Alu::Or, R0, 1);
         self.store(8, R1, 0, R0);
+        if then_stop {
+            self.mov(R1, libc::SIGSTOP);
+            self.call(Helper::SendSignal);
+        }
         Ok(())
     }
 

@@ -146,7 +146,10 @@ pub enum Role {
     /// A hit only if this value differs from the last one seen.
     Change(Expr),
     /// Notes the site's load bias as that of the module numbered by its group.
-    PublishBias,
+    /// With `then_stop` the process gets SIGSTOP, so that is only for a child that nsdb will resume.
+    PublishBias {
+        then_stop: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -36,6 +36,8 @@ struct Script {
     commands: Vec<String>,
     /// Commands that may fail, for code that need not be loaded.
     optional: Vec<String>,
+    /// What to run if the one command fails, and what to say then.
+    substitute: Option<(String, &'static str)>,
     options: Options,
     /// The commands that a person would type next, for `--explain`.
     afterwards: Vec<String>,
@@ -170,7 +172,13 @@ fn drive(tool: &Rc<impl Tool>, session: &mut Session) -> Result<()> {
     }
     let mut probes = Vec::new();
     for line in &script.commands {
-        probes.extend(set_probe(session, line, &script.options)?);
+        probes.extend(match (set_probe(session, line, &script.options), &script.substitute) {
+            (Err(_), Some((other, notice))) => {
+                session.output.notice(*notice);
+                set_probe(session, other, &script.options)?
+            }
+            (set, _) => set?,
+        });
     }
     probes.extend(
         script

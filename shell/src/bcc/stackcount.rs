@@ -132,17 +132,27 @@ impl Tool for Stackcount {
             stacks_per_process: self.perpid || self.folded,
             ..Options::default()
         };
-        let commands = vec![format!(
-            "stack {location}{}",
-            condition([self.cpu.map(|cpu| format!("$cpu == {cpu}"))])
-        )];
+        let condition = condition([self.cpu.map(|cpu| format!("$cpu == {cpu}"))]);
+        let commands = vec![format!("stack {location}{condition}")];
+        // bcc's manual has this example, and Debian builds glibc without its USDT probes.
+        let substitute = (location == "usdt:c:*:pthread_create").then(|| {
+            let notice = "This libc has no USDT probe `pthread_create`, so the function is probed.";
+            (format!("stack c:pthread_create{condition}"), notice)
+        });
         let afterwards = self
             .interval
             .map(|seconds| format!("report every {seconds}s"))
             .into_iter()
             .chain(["continue".into()])
             .collect();
-        Ok(Script { commands, options, afterwards, is_verbose: self.debug, ..Script::default() })
+        Ok(Script {
+            commands,
+            substitute,
+            options,
+            afterwards,
+            is_verbose: self.debug,
+            ..Script::default()
+        })
     }
 
     fn follow(self: &Rc<Self>, session: &mut Session, probes: &[u64]) -> Result<()> {

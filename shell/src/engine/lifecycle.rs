@@ -99,10 +99,10 @@ fn entry_site(module: &Module, address: FileAddress) -> Option<Site> {
     ))
 }
 
-fn arm(link: &mut Link, kind: Kind, sites: Vec<Site>, body: Body) -> Result<Armed> {
+fn arm(link: &mut Link, kind: Kind, sites: Vec<Site>, bodies: Vec<Body>) -> Result<Armed> {
     let plan = Plan {
         sites,
-        bodies: vec![body],
+        bodies,
         sink: Sink::Events { nesting: false },
         once: false,
         capture_limit: 256,
@@ -128,8 +128,8 @@ impl Lifecycle {
             |name: &str| vec![site(Hook::RawTracepoint { name: name.into(), words: 2 }, 0, 0)];
         let is_target = Expr::from(Builtin::IsTarget);
         let exec = Body { guard: Some(is_target.clone()), ..Body::default() };
-        let mut attachment =
-            arm(link, Kind::Exec, tracepoint("sched_process_exec"), exec)?.attach_kernel_hooks()?;
+        let mut attachment = arm(link, Kind::Exec, tracepoint("sched_process_exec"), vec![exec])?
+            .attach_kernel_hooks()?;
         self.child_id = follows_forks
             .then(|| Result::<_>::Ok(link.kernel()?.id_of_task(Expr::Word(Word(0)))?))
             .transpose()?;
@@ -139,7 +139,7 @@ impl Lifecycle {
             ..Body::default()
         };
         attachment.absorb(
-            arm(link, Kind::Fork, tracepoint("task_newtask"), fork)?.attach_kernel_hooks()?,
+            arm(link, Kind::Fork, tracepoint("task_newtask"), vec![fork])?.attach_kernel_hooks()?,
         );
         Ok(attachment)
     }
@@ -197,7 +197,7 @@ impl Engine {
                 &mut self.link,
                 Kind::Load,
                 loaders.filter_map(hook).collect(),
-                Body::default(),
+                vec![Body::default()],
             )?;
             let attachment = armed.attach_uprobes(Some((process.pid, thread)), &mut |_, _| true);
             self.lifecycle.attachments.push((
@@ -224,25 +224,18 @@ impl Engine {
 
     /// Has each module of a program that is about to start publish its own load bias as it first
     /// runs. The first hits can then unwind and read globals, sooner than nsdb could read the maps.
-    pub fn watch_start(&mut self, target: &Target, process: &Process) -> Result<()> {
+    /// With `holds`, the program stops at its entry point.
+    pub fn watch_start(&mut self, target: &Target, process: &Process, holds: bool) -> Result<()> {
         let first_code = |(index, module): (usize, &Rc<Module>)| {
             let elf = module.binary().elf();
-            entry_site(
-                module,
-                if index == 0 || module.file_name().starts_with("ld-") {
-                    elf.entry()
-                } else {
-                    elf.first_initializer()?
-                },
-            )
+            let has_entry = index == 0 || module.file_name().starts_with("ld-");
+            let address = if has_entry { elf.entry() } else { elf.first_initializer()? };
+            Some(Site { body: usize::from(index > 0), ..entry_site(module, address)? })
         };
         let sites = target.modules().iter().enumerate().filter_map(first_code).collect();
-        let mut armed = arm(
-            &mut self.link,
-            Kind::Load,
-            sites,
-            Body { role: Role::PublishBias, ..Body::default() },
-        )?;
+        let publish = |then_stop| Body { role: Role::PublishBias { then_stop }, ..Body::default() };
+        let mut armed =
+            arm(&mut self.link, Kind::Load, sites, vec![publish(holds), publish(false)])?;
         self.lifecycle.starting =
             armed.attach_uprobes(Some((process.pid, process.pid)), &mut |_, _| true)?;
         Ok(())

@@ -17,13 +17,17 @@ fn push_escaped(out: &mut String, bytes: &[u8], quote: Option<char>, keeps_layou
         if chunk.valid().as_bytes().iter().all(is_plain) {
             out.push_str(chunk.valid());
         } else {
-            for c in chunk.valid().chars() {
+            let mut characters = chunk.valid().chars().peekable();
+            while let Some(c) = characters.next() {
                 match c {
                     '\n' | '\t' if keeps_layout => out.push(c),
                     '\n' => out.push_str("\\n"),
                     '\t' => out.push_str("\\t"),
                     '\r' => out.push_str("\\r"),
-                    '\0' => out.push_str("\\0"),
+                    // A digit after it would read as part of the escape.
+                    '\0' if !characters.peek().is_some_and(char::is_ascii_digit) => {
+                        out.push_str("\\0")
+                    }
                     _ if quote.is_some_and(|quote| c == quote || c == '\\') => {
                         append!(out, "\\{c}")
                     }
@@ -99,6 +103,8 @@ pub fn csv_field(bytes: &[u8]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use nsdb_commands::{ExprKind, parse_expression};
+
     use super::*;
 
     const HOSTILE: &[u8] = b"a\x1b[2J\n\"\\\xff\xc2\x9b\xe2\x80\xae\xc3\xa9";
@@ -109,6 +115,18 @@ mod tests {
         let mut quoted = String::new();
         push_quoted(&mut quoted, HOSTILE, '"');
         assert_eq!(quoted, r#""a\x1b[2J\n\"\\\xff\u{9b}\u{202e}é""#);
+    }
+
+    #[test]
+    fn a_printed_string_parses_back_to_its_bytes() {
+        let characters = "é\u{9b}\u{202e}\u{10ffff}".chars().map(|c| c.to_string().into_bytes());
+        let pieces: Vec<Vec<u8>> = (0..=255).map(|byte| vec![byte]).chain(characters).collect();
+        for bytes in pieces.iter().flat_map(|a| pieces.iter().map(|b| [&a[..], b].concat())) {
+            let mut printed = String::new();
+            push_quoted(&mut printed, &bytes, '"');
+            let parsed = parse_expression(&printed, &|_| false).map(|phrase| phrase.expr.kind);
+            assert_eq!(parsed.ok(), Some(ExprKind::Text(bytes)), "{printed}");
+        }
     }
 
     #[test]

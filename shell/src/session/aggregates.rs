@@ -18,13 +18,12 @@ impl Session {
 
     fn chosen_aggregates(&self, numbers: &[Numbered]) -> Result<Vec<u64>> {
         let mut ids = self.chosen(numbers)?;
-        if let Some(number) = numbers
-            .iter()
-            .find(|number| number.first == number.last && !self.is_aggregate(number.first))
-        {
+        if let Some(number) = numbers.iter().find(|number| {
+            number.first == number.last && !self.is_aggregate(self.probe_id(number.first))
+        }) {
             return Err(Diagnostic::new(
                 number.span,
-                format!("probe {} is no `hist`, `count` or `stack`", number.first),
+                format!("probe {} is no `hist`, `count` or `stack`", self.probe_id(number.first)),
             )
             .into());
         }
@@ -122,11 +121,12 @@ impl Session {
         as_graph: bool,
     ) -> Result<()> {
         self.chosen_aggregates(&[number])?;
-        let report = self.aggregate(number.first, false)?;
+        let id = self.probe_id(number.first);
+        let report = self.aggregate(id, false)?;
         let Aggregate::Stacks(stacks) = &report.aggregate else {
             return Err(Diagnostic::new(
                 number.span,
-                format!("probe {} counts no stacks; `stack LOC` does", number.first),
+                format!("probe {id} counts no stacks; `stack LOC` does"),
             )
             .into());
         };

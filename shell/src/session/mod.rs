@@ -273,7 +273,7 @@ impl Session {
         }
         let (setting, before) = (Self::setting(name)?, self.settings.clone());
         (setting.set)(&mut self.settings, &value.text)
-            .map_err(|error| Diagnostic::new(value.span, format!("{error:#}")))?;
+            .map_err(|error| Diagnostic::new(value.span, format!("{}: {error:#}", setting.name)))?;
         if self.settings.debug_file_directory != before.debug_file_directory {
             self.target.files.search.set_directories(self.settings.debug_file_directory.clone());
             self.target.registry.retry_debug_files();

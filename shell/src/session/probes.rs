@@ -99,6 +99,11 @@ impl Session {
         Ok(id)
     }
 
+    /// The number itself, unless it stands for `$bpnum`.
+    pub(super) fn probe_id(&self, number: u64) -> u64 {
+        if number == Numbered::LATEST { self.engine.next_id() - 1 } else { number }
+    }
+
     /// The ids that the numbers name; all of them if there are none.
     pub(super) fn chosen(&self, numbers: &[Numbered]) -> Result<Vec<u64>> {
         let existing: Vec<u64> = self
@@ -108,13 +113,15 @@ impl Session {
                 recording.probes.keys().copied().collect()
             });
         let holds = |number: &Numbered, id: &u64| {
-            (number.first..=number.last).contains(id)
-                || (number.first == Numbered::LATEST && id + 1 == self.engine.next_id())
+            (self.probe_id(number.first)..=self.probe_id(number.last)).contains(id)
         };
         match numbers.iter().find(|number| !existing.iter().any(|id| holds(number, id))) {
             Some(number) => Err(Diagnostic::new(
                 number.span,
-                format!("there is no probe {}; `info breakpoints` lists them", number.first),
+                format!(
+                    "there is no probe {}; `info breakpoints` lists them",
+                    self.probe_id(number.first)
+                ),
             )
             .into()),
             None => Ok(existing
@@ -126,10 +133,8 @@ impl Session {
 
     pub(super) fn probe(&mut self, number: Numbered) -> Result<&mut Probe> {
         self.chosen(&[number])?;
-        self.engine
-            .probes
-            .get_mut(&number.first)
-            .ok_or_else(|| anyhow::anyhow!("there is no probe {}", number.first))
+        let id = self.probe_id(number.first);
+        self.engine.probes.get_mut(&id).ok_or_else(|| anyhow::anyhow!("there is no probe {id}"))
     }
 
     pub(super) fn disable_probes(&mut self, ids: &[u64]) {
@@ -258,8 +263,8 @@ impl Session {
         number: Numbered,
         condition: Option<Phrase>,
     ) -> Result<()> {
-        self.probe(number)?;
-        let Some(probe) = self.engine.probes.get_mut(&number.first) else { return Ok(()) };
+        let id = self.probe(number)?.id;
+        let Some(probe) = self.engine.probes.get_mut(&id) else { return Ok(()) };
         let new = ProbeSpec { condition, ..ProbeSpec::clone(&probe.spec) };
         let old = std::mem::replace(&mut probe.spec, new.into());
         let notices = probe

@@ -111,7 +111,9 @@ impl Session {
         let (launch, process) = Launch::prepare(&program, streams, self.target.files.clone())?;
         let pid = process.pid;
         self.target.adopt(process)?;
-        let started = self.arm_launched(is_unchanged).and_then(|()| {
+        // A watchpoint needs an address, which is not known until the program is loaded.
+        let holds = self.has_enabled_watch();
+        let started = self.arm_launched(is_unchanged, holds).and_then(|()| {
             self.output.notice(format!(
                 "Started {} as process {pid}.",
                 printable(&*program.path.file_name().unwrap_or_default().to_string_lossy())
@@ -125,15 +127,20 @@ impl Session {
             return Err(error);
         }
         self.expected_exec = Some(pid);
-        self.await_start(pid)
+        let Some(process) = self.target.process().cloned() else { return Ok(()) };
+        let awaited = self.await_start(&process, holds);
+        if holds {
+            process.resume_if_launched();
+        }
+        awaited
     }
 
-    fn arm_launched(&mut self, is_planned: bool) -> Result<()> {
+    fn arm_launched(&mut self, is_planned: bool, holds: bool) -> Result<()> {
         self.engine.watch_processes(&self.target, self.settings.follow_fork)?;
         self.target
             .process()
             .iter()
-            .try_for_each(|process| self.engine.watch_start(&self.target, process))?;
+            .try_for_each(|process| self.engine.watch_start(&self.target, process, holds))?;
         self.engine.probes.values_mut().for_each(|probe| probe.watched = None);
         if is_planned {
             return self
@@ -146,23 +153,25 @@ impl Session {
         Ok(())
     }
 
-    fn await_start(&mut self, pid: u32) -> Result<()> {
-        let deadline = Instant::now() + START_PATIENCE;
-        let is_running = |session: &Session| {
-            session.target.process().is_some_and(|process| !process.has_exited())
-        };
-        while !self.engine.has_started(&self.target, pid)?
-            && is_running(self)
+    fn await_start(&mut self, process: &Process, holds: bool) -> Result<()> {
+        let (pid, deadline) = (process.pid, Instant::now() + START_PATIENCE);
+        while !(self.engine.has_started(&self.target, pid)? && (!holds || process.is_stopped()))
+            && !process.has_exited()
             && Instant::now() < deadline
         {
             std::thread::sleep(Duration::from_micros(200));
         }
-        if self.engine.has_started(&self.target, pid)? {
+        let is_held = holds && process.is_stopped();
+        if holds || self.engine.has_started(&self.target, pid)? {
             self.engine.end_start();
+        }
+        // A program that is slow to start must not be stopped later, with nobody to resume it.
+        if holds && !is_held {
+            self.engine.link.settle();
         }
         self.follow(Happening::Loaded { pid });
         self.engine.publish(&self.target, pid, false)?;
-        self.relocate_watches();
+        self.relocate_watches(is_held);
         Ok(())
     }
 
@@ -197,7 +206,7 @@ impl Session {
         ));
         self.engine.probes.values_mut().for_each(|probe| probe.watched = None);
         self.rearm_all();
-        self.relocate_watches();
+        self.relocate_watches(false);
         Ok(())
     }
 

@@ -107,8 +107,14 @@ impl Session {
         }
     }
 
+    pub(super) fn has_enabled_watch(&self) -> bool {
+        let mut enabled = self.engine.probes.values().filter(|probe| probe.stage == Stage::Enabled);
+        enabled.any(|probe| matches!(probe.spec.subject, Subject::Data(_)))
+    }
+
     /// Sets the watchpoints in a new process. Those that were reached through a hit cannot follow.
-    pub(super) fn relocate_watches(&mut self) {
+    pub(super) fn relocate_watches(&mut self, is_at_start: bool) {
+        let caveat = if is_at_start { "" } else { " Any writes until now were missed." };
         let waiting = self
             .engine
             .probes
@@ -132,10 +138,9 @@ impl Session {
                 probe.arm(&mut self.engine.link, &self.target, true)
             });
             match armed {
-                Ok(_) => self.output.notice(format!(
-                    "Watchpoint {id} is now set on {}. Any writes until now were missed.",
-                    phrase.text
-                )),
+                Ok(_) => self
+                    .output
+                    .notice(format!("Watchpoint {id} is now set on {}.{caveat}", phrase.text)),
                 Err(error) => {
                     self.output.notice(format!("Watchpoint {id} is disabled: {error:#}"));
                     self.disable_probes(&[id]);

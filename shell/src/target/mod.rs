@@ -159,6 +159,16 @@ impl Target {
     pub fn modules_named(&self, name: &str) -> Vec<Rc<Module>> {
         let mut named = self.modules();
         named.retain(|module| module.answers_to(name));
+        if named.is_empty() && self.files.is_host() {
+            // A command is often a link, as `python3` is.
+            let launched = self.program.iter().map(|program| program.path.clone());
+            let real = launched
+                .filter(|path| path.ends_with(name))
+                .chain(libraries::find_program(name))
+                .find_map(|path| path.canonicalize().ok());
+            named = self.modules();
+            named.retain(|module| Some(&module.path) == real.as_ref());
+        }
         if named.is_empty() {
             let path = match name.contains('/') {
                 true => std::path::absolute(name).ok(),

@@ -206,6 +206,17 @@ impl Process {
         (result == 0 && info[0] & WANT_EXIT != 0).then_some(info[15] as i32)
     }
 
+    pub fn is_stopped(&self) -> bool {
+        read_thread(self.pid, self.pid).is_ok_and(|thread| thread.state == 'T')
+    }
+
+    /// Lets the process go on, if it is nsdb's own child.
+    pub fn resume_if_launched(&self) {
+        if self.is_launched {
+            let _ = rustix::process::pidfd_send_signal(&self.pidfd, Signal::CONT);
+        }
+    }
+
     /// Ends the process, if it is nsdb's own child.
     pub fn end_if_launched(&self) {
         if self.is_launched && !self.has_exited() {

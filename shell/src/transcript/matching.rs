@@ -1,5 +1,6 @@
 //! Comparing a command's output with what a transcript expects.
 
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use regex::Regex;
@@ -29,6 +30,10 @@ static VARYING: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
 /// `print/x` of a number is a value to check, although it looks like an address.
 static HEX_VALUE: LazyLock<Option<Regex>> =
     LazyLock::new(|| Regex::new(r"^(\$\d+ = 0)x([0-9a-f]{1,8}\s+\()").ok());
+
+/// Losses and calls that never returned are counted on a timer, so their lines fall anywhere.
+static TALLY: LazyLock<Option<Regex>> =
+    LazyLock::new(|| Regex::new(r"^(Probe \d+)(?::| lost) ([\d,]+) (?:call|hit)s?(.*)").ok());
 
 fn normalized(line: &str, checks_hex: bool) -> String {
     let line = HEX_VALUE
@@ -65,7 +70,29 @@ fn prepared<'a>(lines: &'a [String], command: &str) -> Vec<Line<'a>> {
     lines.iter().map(|line| Line(line, normalized(line, command.contains("/x")))).collect()
 }
 
+/// The total of each kind of tally, and the other lines.
+fn without_tallies(lines: &[String]) -> (BTreeMap<String, u64>, Vec<String>) {
+    let (mut totals, mut others) = (BTreeMap::new(), Vec::new());
+    for line in lines {
+        match TALLY.as_ref().and_then(|tally| tally.captures(line.trim())) {
+            Some(parts) => {
+                let total: &mut u64 = totals.entry([&parts[1], &parts[3]].concat()).or_default();
+                *total = total.saturating_add(parts[2].replace(',', "").parse().unwrap_or(0));
+            }
+            None => others.push(line.clone()),
+        }
+    }
+    (totals, others)
+}
+
 pub(super) fn matches(command: &str, expected: &[String], actual: &[String]) -> bool {
+    matches_in_order(command, expected, actual) || {
+        let [expected, actual] = [expected, actual].map(without_tallies);
+        expected.0 == actual.0 && matches_in_order(command, &expected.1, &actual.1)
+    }
+}
+
+fn matches_in_order(command: &str, expected: &[String], actual: &[String]) -> bool {
     let (expected, actual) = (prepared(expected, command), prepared(actual, command));
     // Each line of output is either matched or given to the latest `...`.
     let (mut next, mut at, mut retry) = (0, 0, None);
@@ -119,6 +146,14 @@ mod tests {
             "#1 01:00:00.000 [9 worker] f(p=0x7ffe12345678 → {n = 8}) = 1  [950 µs]"
         ));
         assert!(!check("print/x n", "$1 = 0xdeadbeef    (live)", "$1 = 0xdeadbee0    (live)"));
+    }
+
+    #[test]
+    fn tallies_may_fall_anywhere_but_must_add_up() {
+        let (one, two) = ("Probe 1: 1 call never returned.", "Probe 1: 2 calls never returned.");
+        assert!(check("c", &format!("hit\n{two}"), &format!("{one}\nhit\n{one}")));
+        assert!(!check("c", &format!("hit\n{two}"), &format!("{one}\nhit")));
+        assert!(!check("c", "hit", "hit\nProbe 1 lost 3 hits: the ring buffer was full."));
     }
 
     #[test]
