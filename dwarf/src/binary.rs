@@ -228,8 +228,11 @@ impl Binary {
                 .collect::<Vec<_>>()
         };
         let seeds: Vec<u64> = parts.iter().flat_map(rows).map(|row| row.address).collect();
-        let has_landing_pads =
-            self.frames().extent(FileAddress(entry)).is_some_and(|(_, pads)| pads);
+        // Go's runtime resumes a call that has recovered from a panic in code that nothing leads to.
+        let is_compiled_go = self.is_go()
+            && self.symbol_at(FileAddress(entry)).is_some_and(|own| !own.name.ends_with(".abi0"));
+        let has_landing_pads = is_compiled_go
+            || self.frames().extent(FileAddress(entry)).is_some_and(|(_, pads)| pads);
         let code = loop {
             let code = Code::decode(&self.elf, parts.clone(), &seeds, has_landing_pads);
             match self.cold_part_of(&code) {

@@ -142,17 +142,26 @@ impl Binary {
         )
     }
 
-    /// Every copy of the functions whose own or qualified name `matches`.
+    /// Every copy of the functions whose own or full name `matches`. A pattern that `is_qualified`
+    /// is tried on each suffix of the full name.
     pub fn functions_matching(
         &'static self,
         matches: &(dyn Fn(&str) -> bool + Sync),
+        is_qualified: bool,
     ) -> Vec<Function> {
-        let either = |name: &str| matches(name) || matches(names::stem(name));
+        let is_go = self.is_go();
+        let is_meant = |name: &str| match is_qualified {
+            true => names::any_suffix(name, matches),
+            false if is_go => matches(name) || name.rsplit(['.', '/']).next().is_some_and(matches),
+            false => matches(name) || matches(names::stem(name)),
+        };
         self.find_functions(
-            &|name| std::str::from_utf8(name).is_ok_and(matches),
-            &|_| true,
+            &|own| is_qualified || std::str::from_utf8(own).is_ok_and(is_meant),
+            &|name| !is_qualified || is_meant(name),
             &|symbol| {
-                symbol.is_code() && !names::is_fragment(symbol.name) && either(&symbol_name(symbol))
+                symbol.is_code()
+                    && !names::is_fragment(symbol.name)
+                    && is_meant(&symbol_name(symbol))
             },
         )
     }

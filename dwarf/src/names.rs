@@ -123,6 +123,14 @@ pub fn is_suffix(typed: &str, qualified: &str) -> bool {
     })
 }
 
+/// Whether `test` holds for a suffix of whole components, with or without template arguments.
+pub(crate) fn any_suffix(qualified: &str, test: &dyn Fn(&str) -> bool) -> bool {
+    spellings(qualified).iter().any(|parts| {
+        let mut suffixes = (0..parts.len()).map(|start| parts[start..].join("::"));
+        suffixes.any(|suffix| test(&suffix) || test(&generic_form(&suffix)))
+    })
+}
+
 /// The part of a typed name that a debug entry's own, unqualified name must hold.
 pub fn stem(typed: &str) -> &str {
     without_arguments(components(typed).last().copied().unwrap_or(typed))

@@ -61,7 +61,7 @@ impl Position {
 
     /// Whether the function loops back to this address, so that one call passes it many times.
     pub fn is_loop_head(&self) -> bool {
-        self.binary.code_at(self.address).is_ok_and(|code| code.is_jump_target(self.address.0))
+        self.binary.code_at(self.address).is_ok_and(|code| code.is_loop_head(self.address.0))
     }
 }
 
@@ -169,7 +169,14 @@ impl Binary {
             die.own_flag(dw::DW_AT_call_all_calls) || die.own_flag(dw::DW_AT_GNU_all_call_sites);
         let is_plain = || self.code_at(function.entry).is_ok_and(|code| code.has_plain_prologue());
         match die.unit.language {
-            Language::Rust => !die.parameters().is_empty() && variables.iter().all(in_slot),
+            // rustc does not record its flags, and an argument that is passed by address has no slot.
+            Language::Rust => {
+                let is_located = |variable: &Die| variable.own(dw::DW_AT_location).is_some();
+                !die.parameters().is_empty()
+                    && (variables.iter().all(in_slot)
+                        || (variables.iter().all(is_located)
+                            && !die.unit.has_register_parameters()))
+            }
             // Only optimized code describes its calls, except that GCC says so of any leaf.
             Language::C | Language::Cpp => {
                 variables.iter().all(in_slot)

@@ -9,6 +9,7 @@ use crate::info::{Die, Evaluator, FrameBase};
 use crate::types::{Kind, Language, Type};
 use crate::{
     FileAddress, Function, Location, Moment, Operator, Position, Storage, Term, Unavailable,
+    go_pieces,
 };
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
@@ -67,6 +68,16 @@ fn has_fixed_location(die: &Die) -> bool {
     matches!(die.own(dw::DW_AT_location), Some(AttributeValue::Exprloc(_)))
 }
 
+fn locate(variable: &Die, function: &Function, evaluator: &Evaluator) -> Location {
+    let location = evaluator.variable(variable);
+    if variable.unit.language != Language::Go || has_fixed_location(variable) {
+        return location;
+    }
+    let at_entry =
+        Evaluator::new(variable.unit, function.entry.0, Ok(Term::Cfa)).variable(variable);
+    go_pieces::mended(location, &variable.ty(), matches!(at_entry, Location::Pieces(_)))
+}
+
 fn is_in_frame(location: &Location) -> bool {
     let is_frame = |term: &Term| {
         matches!(
@@ -104,7 +115,7 @@ impl Position {
 
         let mut variables = Vec::new();
         for (index, parameter) in parameters.iter().enumerate() {
-            let mut location = evaluator.variable(parameter);
+            let mut location = locate(parameter, function, &evaluator);
             if self.address == function.entry
                 && location.obstacle() == Some(Unavailable::OptimizedOut)
             {
@@ -127,7 +138,7 @@ impl Position {
         let blocks = self.blocks(die);
         let locals = blocks.iter().rev().flat_map(|block| members_of(block, locals_of));
         for local in locals.chain(results) {
-            let mut location = evaluator.variable(&local);
+            let mut location = locate(&local, function, &evaluator);
             let is_static =
                 location.is_static() && matches!(location, Location::Whole(Storage::Memory(_)));
             let is_unset = has_fixed_location(&local) && (in_prologue || self.precedes(&local));

@@ -70,6 +70,11 @@ pub fn type_in_table(table: &Operand) -> Option<Expr> {
     Some(table.member("_type").or(table.member("Type"))?.word())
 }
 
+/// Whether a pointer to this type is a map, whatever name the program has given to the map's type.
+pub fn is_map_header(ty: &Type) -> bool {
+    ty.resolved().name.as_deref().is_some_and(|name| name.starts_with("hash<"))
+}
+
 /// The hash table behind a map.
 pub struct BucketTable {
     pub count: Expr,

@@ -26,7 +26,7 @@ fn cpp_containers_show_their_contents() {
         "items": [item(1, "bolt"), item(2, "nut"), item(3, "washer")], "bits": [true, false, true], "rows": [[1], [], [2, 3]],
         "fixed": [7, 8, 9], "part": [8, 9], "pair": {"first": 4, "second": "four"}, "tuple": [5, 99, "five"], "some": 6, "none": null,
         "either": "second", "owned": {"*": item(8, "owned")}, "unowned": null, "shared": {"*": 9}, "chain": [1, 2, 3],
-        "prices": [["a", 1], ["b", 2], ["c", 3], ["d", 4], ["e", 5]], "sorted": [10, 20, 30], "hashed": [[1, "one"]], "size": "Large",
+        "prices": [["a", 1], ["b", 2], ["c", 3], ["d", 4], ["e", 5]], "sorted": [10, 20, 30], "hashed": [[1, "one"]], "waiting": [4, 5], "size": "Large",
     });
     let condition = "stock.brief == \"short\" && len(stock.items) > 2 && stock.items[2].id == 3 && stock.prices[\"d\"] == 4 \
         && *stock.some == 6 && !stock.none && stock.owned->name == \"owned\" && stock.size == shop::Size::Large";
@@ -35,10 +35,12 @@ fn cpp_containers_show_their_contents() {
             "break shop::audit",
             &format!("count audit by stock.items[1].name, stock.view if {condition}"),
             "break audit print stock.items[3]",
+            "count line_up by len(wide), wide[0].id, wide[3].id, wide[19].id",
         ];
         let run = launch(&build.of("languages.cpp"), &[], &probes, &[]);
         assert_eq!(run.column(1, "/values/stock")[0], expected, "{build:?}");
         assert_eq!(run.counts(2), json!([["nut", "viewed", 1]]), "{build:?}");
+        assert_eq!(run.counts(4), json!([[20, 3, 4, 20, 1]]), "{build:?}");
         assert_eq!(
             run.column(3, "/values/stock.items[3]"),
             json!([{"$unavailable": "the index is out of range"}]),
@@ -105,7 +107,7 @@ fn a_corrupt_container_is_cut_at_the_limits() {
 fn rust_values_show_as_they_are_written() {
     let expected = json!({
         "text": "héllo", "owned": "owned", "slice": [-1, 2], "items": [{"id": 1, "name": "bolt"}, {"id": 2, "name": "nut"}],
-        "queue": [1, 2, 3], "boxed": {"*": -5}, "counted": {"*": 6}, "shared": {"*": "shared"}, "some": {"Some": 7}, "none": "None",
+        "queue": [1, 2, 3], "boxed": {"*": -5}, "counted": {"*": 6}, "interned": "interned", "run": [1, 2], "shared": {"*": "shared"}, "some": {"Some": 7}, "none": "None",
         "niche": {"Some": {"*": 8}}, "failed": {"Err": "oops"}, "tuple": [-9, true, "third"], "named": [["answer", 42]], "set": [-1, 3],
         "events": ["Idle", {"Key": "é"}, {"Move": [-1, 1]}, {"Resize": {"width": 80, "height": 24}}],
     });
@@ -135,6 +137,52 @@ fn rust_values_show_as_they_are_written() {
         assert_eq!(Value::Object(stock), expected, "{build:?}");
         assert_eq!(run.counts(2), json!([["nut", "Err", 1]]), "{build:?}");
     }
+}
+
+#[test]
+fn rust_arguments_are_read_beside_one_that_is_moved_in() {
+    let expected = json!([{"count": 3, "item": {"id": 4, "name": "gear"}, "note": "new"}]);
+    for build in RUST_BUILDS {
+        let probes = ["break consume", "trace consume", "count consume by item.name if count == 3"];
+        let run = launch(&build.of("languages.rs"), &[], &probes, &[]);
+        assert_eq!(run.column(1, "/values"), expected, "{build:?}");
+        assert_eq!(run.column(2, "/values"), expected, "{build:?}");
+        assert_eq!(run.column(2, "/retval"), json!([4]), "{build:?}");
+        assert_eq!(run.counts(3), json!([["gear", 1]]), "{build:?}");
+    }
+}
+
+#[test]
+fn a_pattern_may_name_any_suffix() {
+    let cases = [
+        (CPP_BUILDS[1].of("languages.cpp"), "Square::a*", "shop::Square::area"),
+        (
+            RUST_BUILDS[1].of("languages.rs"),
+            "Square::*",
+            "<languages::Square as languages::Shape>::area",
+        ),
+        (GO.of("languages.go"), "aud*", "main.audit"),
+    ];
+    for (program, pattern, function) in cases {
+        let run = launch(&program, &[], &[&format!("break {pattern} print 1")], &[]);
+        assert_eq!(run.column(1, "/function"), json!([function]));
+    }
+}
+
+#[test]
+fn go_variables_in_pieces_are_put_together_despite_repeats_and_padding() {
+    let probe = format!("break {} print out, padded", line_of("languages.go", "relay"));
+    for build in [GO, Build("go build -gcflags=-N")] {
+        let run = launch(&build.of("languages.go"), &[], &[&probe], &[]);
+        assert_eq!(run.column(1, "/values/out")[0]["*"]["buf"], json!([104, 105]), "{build:?}");
+        assert_eq!(run.column(1, "/values/padded"), json!([{"Flag": -1, "Count": 7}]), "{build:?}");
+    }
+}
+
+#[test]
+fn a_go_call_that_recovers_from_a_panic_is_seen_to_return() {
+    let run = launch(&GO.of("languages.go"), &[], &["trace main.guarded"], &[]);
+    assert_eq!(run.column(1, "/retval"), json!([-1, 3]));
 }
 
 #[test]

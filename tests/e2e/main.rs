@@ -12,6 +12,7 @@ mod oracle;
 mod programs;
 mod properties;
 mod recordings;
+mod round_trip;
 mod stacks;
 mod syscalls;
 mod terminal;

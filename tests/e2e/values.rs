@@ -32,7 +32,10 @@ fn integers_keep_their_width_and_sign_in_registers_and_on_the_stack() {
 #[test]
 fn a_float_is_read_from_its_spilled_copy_or_said_to_be_in_its_register() {
     for build in C_BUILDS {
-        let run = values_in(build, &["break floats", "break floats if first > 1 print second"]);
+        let run = values_in(
+            build,
+            &["break floats", "break floats if first > 1 print second", "break variadic"],
+        );
         if build.is_optimized() {
             assert_eq!(
                 run.column(1, "/values"),
@@ -47,6 +50,7 @@ fn a_float_is_read_from_its_spilled_copy_or_said_to_be_in_its_register() {
                 "{build:?}"
             );
             assert_eq!(run.column(2, "/values/second"), json!([2.5]), "{build:?}");
+            assert_eq!(run.column(3, "/values/first"), json!([0.5]), "{build:?}");
         }
     }
 }

@@ -6,9 +6,9 @@ use std::sync::OnceLock;
 use gimli::{AttributeValue, Dwarf, UnitHeader, constants as dw};
 
 use super::lines::LineTable;
-use super::{DebugInfo, Die, Node, NodeKind, die, find_range};
+use super::{DebugInfo, Die, Evaluator, Node, NodeKind, die, find_range};
 use crate::types::Language;
-use crate::{FileAddress, Reader};
+use crate::{FileAddress, Location, Reader, Storage, Term};
 
 /// A unit's place in the file, and whatever has been read of it so far.
 pub(crate) struct Slot {
@@ -30,6 +30,7 @@ pub(crate) struct Unit {
     pub producer: Producer,
     pub(super) lines: OnceLock<LineTable>,
     functions: OnceLock<Vec<(Range<u64>, u32)>>,
+    has_register_parameters: OnceLock<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -105,6 +106,7 @@ impl Unit {
             },
             lines: OnceLock::new(),
             functions: OnceLock::new(),
+            has_register_parameters: OnceLock::new(),
         }
     }
 
@@ -127,9 +129,9 @@ impl Unit {
         }
     }
 
-    /// The out-of-line function whose code holds `address`.
-    pub fn function_at(&'static self, address: FileAddress) -> Option<Die> {
-        let functions = self.functions.get_or_init(|| {
+    /// The out-of-line functions' ranges in order, each with the offset of its entry.
+    fn functions(&'static self) -> &'static [(Range<u64>, u32)] {
+        self.functions.get_or_init(|| {
             let mut functions = Vec::new();
             for node in
                 self.slot.nodes().iter().filter(|n| n.kind == NodeKind::Function && n.defined)
@@ -139,7 +141,30 @@ impl Unit {
             }
             functions.sort_by_key(|(range, _)| range.start);
             functions
-        });
-        Die::at(self, gimli::UnitOffset(find_range(functions, address.0)? as usize))
+        })
+    }
+
+    /// The out-of-line function whose code holds `address`.
+    pub fn function_at(&'static self, address: FileAddress) -> Option<Die> {
+        Die::at(self, gimli::UnitOffset(find_range(self.functions(), address.0)? as usize))
+    }
+
+    /// Whether some parameter is described as being in a register, which unoptimized code never does.
+    pub fn has_register_parameters(&'static self) -> bool {
+        const SAMPLE: usize = 200;
+        let has_one = |(range, offset): &(Range<u64>, u32)| {
+            let evaluator = Evaluator::new(self, range.start, Ok(Term::Cfa));
+            let function = Die::at(self, gimli::UnitOffset(*offset as usize));
+            function.iter().flat_map(Die::parameters).any(|parameter| {
+                let location = evaluator.variable(&parameter);
+                matches!(
+                    location,
+                    Location::Whole(Storage::Value(Term::Register(_))) | Location::Pieces(_)
+                )
+            })
+        };
+        *self
+            .has_register_parameters
+            .get_or_init(|| self.functions().iter().take(SAMPLE).any(has_one))
     }
 }

@@ -328,6 +328,8 @@ impl Probe {
     /// Stops the probe at once, and starts taking it out of the target.
     pub fn withdraw(&mut self, link: &mut Link) {
         self.tally.iter().for_each(|tally| drop(tally.open_gate(0, 0)));
+        // Their returns will not be seen, which is not to say that they never return.
+        self.ledger.forget_calls(self.tally.as_deref());
         self.retire(link, None);
     }
 

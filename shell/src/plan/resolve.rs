@@ -151,7 +151,9 @@ impl Resolver<'_> {
         let in_module = |module: &Rc<Module>| {
             let mut functions = match pattern {
                 NamePattern::Exact(name) => module.binary().functions_named(name),
-                _ => module.binary().functions_matching(&*matches),
+                NamePattern::Glob(text) | NamePattern::Regex(text) => {
+                    module.binary().functions_matching(&*matches, text.contains("::"))
+                }
             };
             functions.retain(|function| {
                 file.is_none_or(|file| {
@@ -387,7 +389,15 @@ fn listed<T: std::fmt::Display>(items: impl ExactSizeIterator<Item = T>) -> Stri
     shown.join(", ") + &if more > 0 { format!(" and {more} more") } else { String::new() }
 }
 
-/// The first module that has the name decides what it means: the full name, or else its one suffix.
+/// Whether the function comes from Rust's or C++'s standard library, which is compiled into programs.
+fn is_standard(function: &Function) -> bool {
+    let name = function.name.trim_start_matches('<');
+    ["std::", "core::", "alloc::", "__gnu_cxx::"].iter().any(|root| name.starts_with(root))
+        || function.declared_at().is_some_and(|source| source.file.starts_with("/rust/deps/"))
+}
+
+/// The first module that has the name decides what it means: the full name, or else its one suffix,
+/// for which the program's own functions come before the standard library's.
 fn unambiguous(
     typed: &str,
     mut found: Vec<(Rc<Module>, Function)>,
@@ -403,11 +413,15 @@ fn unambiguous(
         .iter()
         .any(|function| function.is_described() && names::stem(&function.name) == "main");
     let candidates = in_first.iter().filter(|function| function.is_described() || !has_source);
-    let mut meanings: BTreeSet<String> =
-        candidates.map(|function| names::generic_form(&function.name)).collect();
+    let meaning = |function: &&Function| names::generic_form(&function.name);
+    let mut meanings: BTreeSet<String> = candidates.clone().map(meaning).collect();
+    let own: BTreeSet<String> =
+        candidates.filter(|function| !is_standard(function)).map(meaning).collect();
     let exact = names::generic_form(typed.trim_start_matches("::"));
     if meanings.contains(&exact) {
         meanings = [exact].into();
+    } else if !own.is_empty() {
+        meanings = own;
     }
     if meanings.len() > 1 {
         bail!("`{typed}` is ambiguous: {}", listed(meanings.iter()));

@@ -155,9 +155,12 @@ impl Code {
         false
     }
 
-    /// Whether a loop leads back to `address`.
-    pub fn is_jump_target(&self, address: u64) -> bool {
-        self.targets.contains(&address)
+    /// Whether a jump from beyond the code between the entry and `address` leads back there.
+    pub fn is_loop_head(&self, address: u64) -> bool {
+        let leads_back = |(from, (instruction, _)): (&u64, &(Instruction, &[u8]))| {
+            jump_target(instruction) == Some(address) && !(self.entry..address).contains(from)
+        };
+        self.targets.contains(&address) && self.instructions.iter().any(leads_back)
     }
 
     /// Whether the function starts by setting up a frame pointer, as unoptimized code always does.

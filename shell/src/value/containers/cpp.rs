@@ -29,6 +29,8 @@ pub(super) fn view(operand: &Operand, vars: &mut Vars) -> Option<View> {
         ),
         "span" => span(operand),
         "vector" => vector(operand),
+        "deque" => deque(operand),
+        "queue" | "stack" | "priority_queue" => operand.member("c").map(View::Same),
         "array" => operand
             .find(&["_M_elems", "__elems_"])
             .filter(|elements| elements.array().is_some())
@@ -150,6 +152,43 @@ fn bit_vector(operand: &Operand, start: &Operand) -> Option<View> {
         count,
         item: Rc::new(move |index| Operand::value(Type::bool(), bit(index))),
     })
+}
+
+/// A table of pointers to blocks of one size, the first of which may be partly unused.
+fn deque(operand: &Operand) -> Option<View> {
+    let divided = |value: Expr, by: Expr| value.binary(Op::Divide { signed: false }, by);
+    let table = operand.find(&["_M_node", "__begin_"])?;
+    let element = table.ty.pointee()?.pointee()?;
+    let size = element.size.filter(|size| *size > 0)?;
+    let (skipped, per_block, count) = match operand.find(&["_M_start"]) {
+        Some(start) => {
+            let finish = operand.find(&["_M_finish"])?;
+            let into_block = |end: &Operand, name: &str| {
+                let bytes = end.member(name)?.word().minus(end.member("_M_first")?.word());
+                Some(divided(bytes, size.into()))
+            };
+            let (skipped, per_block) =
+                (into_block(&start, "_M_cur")?, into_block(&start, "_M_last")?);
+            let blocks = finish.member("_M_node")?.word().minus(table.word()).shift_right(3);
+            let used =
+                blocks.binary(Op::Multiply, per_block.clone()).plus(into_block(&finish, "_M_cur")?);
+            (skipped.clone(), per_block, used.minus(skipped))
+        }
+        None => {
+            // libc++'s block size is part of its ABI, and is not stored.
+            let per_block = if size < 256 { 4096 / size } else { 16 };
+            let count = cpp_nodes::paired(operand, &["__size_"])?.word();
+            (operand.find(&["__start_"])?.word(), per_block.into(), count)
+        }
+    };
+    let item = move |index: Expr| {
+        let position = skipped.clone().plus(index);
+        let block =
+            table.word().plus(divided(position.clone(), per_block.clone()).times(8)).load(8);
+        let within = position.binary(Op::Remainder { signed: false }, per_block.clone());
+        Operand::in_memory(element.clone(), block.plus(within.times(size)))
+    };
+    Some(View::Indexed { count, item: Rc::new(item) })
 }
 
 /// Each element is in a base class whose first template argument is its position.

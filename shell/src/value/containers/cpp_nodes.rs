@@ -98,7 +98,7 @@ fn node_value(node: &Type) -> Option<(Type, u64)> {
 }
 
 /// A size that libc++ keeps alone or, before release 20, paired with an empty object.
-fn paired(operand: &Operand, names: &[&str]) -> Option<Operand> {
+pub(super) fn paired(operand: &Operand, names: &[&str]) -> Option<Operand> {
     let found = operand.find(names)?;
     found.find(&["__value_"]).or(Some(found))
 }

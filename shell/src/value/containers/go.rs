@@ -12,11 +12,7 @@ const MAX_EMPTY_SLOTS: u32 = 1024;
 
 pub(super) fn view(operand: &Operand, subtypes: Subtypes, vars: &mut Vars) -> Option<View> {
     let ty = operand.ty.resolved();
-    if operand
-        .ty
-        .aliases()
-        .any(|alias| alias.name.as_deref().is_some_and(|name| name.starts_with("map[")))
-    {
+    if operand.ty.pointee().is_some_and(|target| runtime::is_map_header(&target)) {
         return map(operand, vars);
     }
     let names: Vec<&str> =

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use nsdb_dwarf::names;
-use nsdb_dwarf::types::Variants;
+use nsdb_dwarf::types::{Type, Variants};
 use nsdb_ebpf::plan::{Expr, Text, Vars};
 
 use super::{Payload, View, rust_maps};
@@ -34,11 +34,7 @@ pub(super) fn view(operand: &Operand, vars: &mut Vars) -> Option<View> {
             })
         }
         Some("VecDeque") => deque(operand),
-        Some("Rc" | "Arc") => {
-            let inner = operand.member("ptr")?.member("pointer")?.target()?;
-            let value = inner.member("value").or_else(|| inner.member("data"))?;
-            Some(View::Pointer(Operand::value(value.ty.pointer_to(), value.address()?)))
-        }
+        Some("Rc" | "Arc") => counted_pointer(operand, name),
         Some("Cell" | "UnsafeCell" | "RefCell" | "ManuallyDrop") => {
             operand.member("value").map(View::Same)
         }
@@ -76,7 +72,11 @@ fn cases(operand: &Operand, variants: &Variants) -> View {
 /// A fat pointer to a `str` or a slice. One to a struct with an unsized end has no view.
 fn unsized_target(name: &str, data: &Operand, count: Expr) -> Option<View> {
     let prefixes = ["&mut ", "&", "*const ", "*mut ", "alloc::boxed::Box<"];
-    let target = prefixes.iter().find_map(|prefix| name.strip_prefix(prefix))?;
+    elements(prefixes.iter().find_map(|prefix| name.strip_prefix(prefix))?, data, count)
+}
+
+/// `target` begins with the name of the unsized type.
+fn elements(target: &str, data: &Operand, count: Expr) -> Option<View> {
     if ["str", "std::path::Path", "std::ffi::os_str::OsStr"].contains(&target.split(',').next()?) {
         return Some(View::Text(Text::Counted { address: data.word(), length: count }));
     }
@@ -85,6 +85,19 @@ fn unsized_target(name: &str, data: &Operand, count: Expr) -> Option<View> {
         address: data.word(),
         count,
     })
+}
+
+fn counted_pointer(operand: &Operand, name: &str) -> Option<View> {
+    let pointer = operand.member("ptr")?.member("pointer")?;
+    let inner = pointer.member("data_ptr").unwrap_or(pointer.clone()).target()?;
+    let value = inner.member("value").or_else(|| inner.member("data"))?;
+    // An unsized value is described as its first element.
+    let element = value.array().map_or(value.ty.clone(), |(element, _)| element);
+    let first = |ty: &Type| Some(Operand::value(ty.pointer_to(), value.address()?));
+    match pointer.member("length") {
+        Some(length) => elements(name.split_once('<')?.1, &first(&element)?, length.word()),
+        None => first(&value.ty).map(View::Pointer),
+    }
 }
 
 fn bytes(vector: &Operand) -> Option<View> {
