@@ -77,12 +77,15 @@ const IMPOSSIBLE: [(&[&str], &str); 4] = [
 ];
 
 /// Commands of gdb that nsdb spells another way.
-const ELSEWHERE: [(&str, &str); 6] = [
+const ELSEWHERE: [(&str, &str); 9] = [
     ("display", "`break LOC print EXPR` shows a value at each hit"),
     ("commands", "`break LOC print EXPR` shows values at each hit"),
     ("thread", "a hit belongs to one thread; `break LOC if $tid == N` chooses which"),
     ("disassemble", "`x/20i FUNC` shows instructions"),
     ("catch", "`trace syscall:NAME` shows system calls, and `break __cxa_throw` exceptions"),
+    ("printf", "`dprintf LOC,\"FORMAT\",EXPR` prints at each hit, and `print` now"),
+    ("output", "`print EXPR` shows a value"),
+    ("ignore", "`condition N COND` chooses the hits that are reported"),
     ("rbreak", "`break /REGEX/` covers every function that matches"),
 ];
 

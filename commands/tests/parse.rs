@@ -101,6 +101,7 @@ fn errors_point_at_the_fault() {
         ("dprintf f,\"%d %d\",a", "\"%d %d\"", "takes 2 value(s), but 1"),
         ("dprintf f,\"%n\",a", "\"%n\"", "`%n`"),
         ("print 99999999999999999999", "99999999999999999999", "64 bits"),
+        ("print v.at(1)", "at", "cannot call a method"),
         ("print/q x", "q", "formats are"),
         ("next", "next", "break FILE:LINE"),
         ("re", "re", "ambiguous: report, reset, record"),

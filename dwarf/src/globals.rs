@@ -127,6 +127,13 @@ impl Binary {
                     .collect();
             }
         }
+        // A declaration's constant is only the initial value of the variable that completes it.
+        let completed: Vec<u64> =
+            dies.iter().filter_map(|die| die.own_reference_key(dw::DW_AT_specification)).collect();
+        let is_stored = dies.iter().any(|die| die.holder(dw::DW_AT_location).is_some());
+        dies.retain(|die| {
+            !completed.contains(&die.key()) && !(is_stored && die.tag() == dw::DW_TAG_member)
+        });
         let is_defined = |die: &Die| {
             die.holder(dw::DW_AT_location).or_else(|| die.holder(dw::DW_AT_const_value)).is_some()
         };

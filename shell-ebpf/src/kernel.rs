@@ -137,6 +137,12 @@ impl Kernel {
         Ok(self.nesting.get_or_init(|| map))
     }
 
+    /// Starts the indentation of traced calls again from nothing.
+    pub fn forget_nesting(&self) -> Result<()> {
+        let Some(map) = self.nesting.get() else { return Ok(()) };
+        map.entries()?.iter().try_for_each(|(key, _)| map.take(key).map(drop))
+    }
+
     /// Marks a process as traced, and says where its modules are loaded.
     pub fn publish_process(
         &self,

@@ -96,6 +96,21 @@ fn recursive_and_nested_calls_are_paired_and_indented() {
 }
 
 #[test]
+fn a_call_in_progress_when_its_probe_is_deleted_leaves_no_trace() {
+    let mut target = Server::start(&C_BUILDS[0].of("server.c"), &[]);
+    let mut shell = Live::attach(target.pid());
+    shell.run("trace request");
+    target.ask("serve 1");
+    eventually("the next request was awaited", || {
+        shell.run("info breakpoints").only("text")["probes"][0]["calls_in_progress"] == 1
+    });
+    shell.run("delete\ntrace checkout");
+    target.ask("serve 1");
+    assert_eq!(shell.next("hit")["depth"], 0);
+    assert!(!shell.quit().messages().contains("never returned"));
+}
+
+#[test]
 fn a_tail_call_gives_the_true_result_or_says_that_it_is_unavailable() {
     for build in C_BUILDS {
         let run = calls(

@@ -35,7 +35,7 @@ fn cpp_containers_show_their_contents() {
             "break shop::audit",
             &format!("count audit by stock.items[1].name, stock.view if {condition}"),
             "break audit print stock.items[3]",
-            "count line_up by len(wide), wide[0].id, wide[3].id, wide[19].id",
+            "count line_up by wide.size(), wide[0].id, wide[3].id, wide[19].id",
         ];
         let run = launch(&build.of("languages.cpp"), &[], &probes, &[]);
         assert_eq!(run.column(1, "/values/stock")[0], expected, "{build:?}");
@@ -60,7 +60,7 @@ fn cpp_functions_are_found_by_any_unambiguous_suffix() {
             &[
                 "trace scale",
                 "trace larger",
-                "break Square::area print length, tag",
+                "break Square::area print length, tag, this->made",
                 "break shop::measure",
                 "trace shout",
                 &lambda,
@@ -69,7 +69,11 @@ fn cpp_functions_are_found_by_any_unambiguous_suffix() {
         );
         assert_eq!(run.column(1, "/values"), json!([{"n": 4}, {"text": "text"}]), "{build:?}");
         assert_eq!(run.column(2, "/retval"), json!([2, -3]), "{build:?}");
-        assert_eq!(run.column(3, "/values"), json!([{"length": 3, "tag": 77}]), "{build:?}");
+        assert_eq!(
+            run.column(3, "/values"),
+            json!([{"length": 3, "tag": 77, "this->made": 6}]),
+            "{build:?}"
+        );
         let square = json!({"$type": "shop::Square", "tag": 77, "sides": 0, "length": 3, "label": "a square with a long enough label"});
         assert_eq!(run.column(4, "/values/shape")[0]["*"], square, "{build:?}");
         assert_eq!(

@@ -154,6 +154,7 @@ fn what_a_hit_did_not_capture_comes_from_the_next_hit_there() {
     let deep = shell.run("print order->customer->address->city");
     assert_eq!(deep.printed(), json!(["Paris"]));
     assert_contains(deep.only("value")["origin"].as_str().unwrap(), "the next hit");
+    assert_eq!(shell.run("print order->id@2").printed(), json!([[2, 200]]));
 
     let caller = shell.run("bt\nup\nprint order->customer->address->city\nprint served > 0");
     assert_eq!(Run::functions(caller.only("backtrace"))[..2], ["checkout", "serve"]);

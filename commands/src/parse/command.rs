@@ -103,6 +103,9 @@ impl<'a> Line<'a> {
             "ptype" => map(self.type_or_expression(rest), Command::Ptype),
             "whatis" => map(self.type_or_expression(rest), Command::Whatis),
             "list" => self.list(rest),
+            "info" if let Some(rest) = after_keyword(rest, "frame") => {
+                Ok((rest, Command::Frame(None)))
+            }
             "info" => map(self.info(rest), Command::Info),
             "report" => self.report(rest),
             "reset" => map(self.probe_numbers(rest), Command::Reset),

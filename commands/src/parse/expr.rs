@@ -5,7 +5,7 @@ use super::probe::starts_clause;
 use super::{
     Line, Parsed, after, consumed, expected, fail, identifier, is_name_char, path, require,
 };
-use crate::{BinaryOp, Expr, ExprKind, Phrase, TypeName, TypeOrExpr, UnaryOp};
+use crate::{BinaryOp, Expr, ExprKind, Phrase, TypeName, TypeOrExpr, UnaryOp, Word};
 
 // Later passes recurse over the tree, so its size is bounded here.
 const MAX_NESTING: usize = 64;
@@ -42,6 +42,9 @@ const PREFIXES: [(&str, UnaryOp); 6] = [
     ("*", UnaryOp::Dereference),
     ("&", UnaryOp::AddressOf),
 ];
+
+/// `v.size()` is another way to write `len(v)`.
+const LENGTH_METHODS: [&str; 3] = ["size", "length", "len"];
 
 const ASSIGNMENTS: [&str; 13] =
     ["=", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>=", "++", "--"];
@@ -191,7 +194,20 @@ impl<'a> Line<'a> {
                 if length == 0 {
                     return expected(tail, "a member name");
                 }
-                (&tail[length..], ExprKind::Member(expr.into(), self.word(&tail[..length])))
+                let (name, tail) = tail.split_at(length);
+                match after(tail, "(").map(|arguments| after(arguments, ")")) {
+                    None => (tail, ExprKind::Member(expr.into(), self.word(name))),
+                    Some(Some(tail)) if LENGTH_METHODS.contains(&name) => {
+                        let len = Word { text: "len".into(), span: self.span(name) };
+                        (tail, ExprKind::Call(len, vec![expr]))
+                    }
+                    Some(_) => {
+                        return fail(
+                            name,
+                            "nsdb runs none of the target's code, so it cannot call a method; read the members instead",
+                        );
+                    }
+                }
             } else if let Some(tail) = after(rest, "[") {
                 let (tail, index) = self.nested(tail, Self::expression)?;
                 (require(tail, "]")?.0, ExprKind::Index(expr.into(), index.into()))

@@ -113,6 +113,9 @@ fn classify(fields: &[Field]) -> Result<LocationKind, &'static str> {
         [only] if only.strip_prefix('*').is_some_and(|rest| rest.starts_with(char::is_numeric)) => {
             LocationKind::Address(whole_integer(&only[1..]).ok_or("this is not a 64-bit address")?)
         }
+        [only] if only.starts_with(['+', '-']) => {
+            return Err("there is no current line to count from; write `FILE:LINE`");
+        }
         [only] if only.starts_with("0x") => {
             return Err("an address takes a star, as in `*0x401000`");
         }

@@ -74,7 +74,13 @@ fn scan(unit: &Unit, nodes: &mut Vec<Node>) -> gimli::Result<()> {
         };
         let parent = ancestors.last().copied().unwrap_or(NONE);
         let in_function = || nodes.get(parent as usize).is_some_and(|node| node.kind.is_function());
-        let tag = abbreviation.tag();
+        let is_declaration =
+            || abbreviation.attributes().iter().any(|spec| spec.name() == dw::DW_AT_declaration);
+        let tag = match abbreviation.tag() {
+            // How Clang, and any compiler before DWARF 5, declares a class's static variable.
+            dw::DW_TAG_member if is_declaration() => dw::DW_TAG_variable,
+            other => other,
+        };
         let Some(kind) =
             NodeKind::of(tag, tag == dw::DW_TAG_variable && in_function(), unit.language)
         else {

@@ -108,6 +108,10 @@ fn stack_row(row: &AggregateRow, label: &Label, target: &Target) -> StackRow {
                 stack.frames.extend(addresses.flat_map(|address| space.labels(address)));
                 stack.cut = match end {
                     _ if frames.is_empty() => None,
+                    // Some start-up code does not say that it has no caller.
+                    _ if stack.frames.last().is_some_and(|last| &*last.function == "_start") => {
+                        None
+                    }
                     StackEnd::Complete => None,
                     StackEnd::TooDeep => Some(format!("deeper than {} frames", frames.len())),
                     StackEnd::NoRule => Some("no unwind information".into()),

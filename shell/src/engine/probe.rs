@@ -329,6 +329,9 @@ impl Probe {
     pub fn withdraw(&mut self, link: &mut Link) {
         self.tally.iter().for_each(|tally| drop(tally.open_gate(0, 0)));
         // Their returns will not be seen, which is not to say that they never return.
+        if matches!(self.spec.action, Action::Trace { .. }) && self.calls_in_progress() > 0 {
+            link.kernel.iter().for_each(|kernel| drop(kernel.forget_nesting()));
+        }
         self.ledger.forget_calls(self.tally.as_deref());
         self.retire(link, None);
     }

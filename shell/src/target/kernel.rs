@@ -106,8 +106,14 @@ pub fn label(address: u64) -> FrameLabel {
 
 /// A stack as the kernel gave it, without the frames of the tracing machinery on top.
 pub fn stack_labels(addresses: &[u64]) -> Vec<FrameLabel> {
-    const MACHINERY: [&str; 5] =
-        ["bpf_prog_", "bpf_trampoline", "bpf_trace_run", "__bpf_trace_", "bpf_get_stack"];
+    const MACHINERY: [&str; 6] = [
+        "bpf_prog_",
+        "bpf_trampoline",
+        "bpf_trace_run",
+        "__bpf_trace_",
+        "__traceiter_",
+        "bpf_get_stack",
+    ];
     let is_machinery = |label: &FrameLabel| {
         MACHINERY.iter().any(|prefix| label.function.starts_with(prefix))
             || &*label.function == "??"

@@ -55,14 +55,15 @@ impl Module {
         self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
     }
 
-    /// `libc` for `libc.so.6` and for `libc-2.31.so`.
+    /// `libc` for `libc.so.6` and for `libc-2.31.so`; `_json` for `_json.cpython-311.so`.
     pub fn short_name(&self) -> String {
         let name = self.file_name();
         let stem = name.split(".so").next().unwrap_or_default();
         let is_version = |(_, rest): &(&str, &str)| {
             stem != name && rest.starts_with(|c: char| c.is_ascii_digit())
         };
-        stem.split_once('-').filter(is_version).map_or(stem, |(plain, _)| plain).to_string()
+        let versioned = stem.split_once('-').filter(is_version);
+        stem.split_once(".cpython-").or(versioned).map_or(stem, |(plain, _)| plain).to_string()
     }
 
     pub fn answers_to(&self, name: &str) -> bool {

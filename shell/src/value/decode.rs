@@ -168,6 +168,11 @@ impl<'a> Decoder<'a> {
                 Ok(Some(value)) => items.push(value),
                 Err(Fault::Other(why)) => items.push(Value::unavailable(why)),
                 Err(fault) if items.is_empty() => return Err(fault),
+                // This tells `print` that a later hit can supply the rest.
+                Err(Fault::NotCaptured) => {
+                    items.push(Value::Unavailable(Fault::NotCaptured));
+                    break;
+                }
                 Ok(None) | Err(_) => break,
             }
         }

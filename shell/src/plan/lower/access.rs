@@ -169,6 +169,12 @@ impl Lowerer<'_> {
                 (None, None) => break,
             }
         }
+        let class = operand.ty.resolved();
+        if let (Language::Cpp, Some(name)) = (class.language, &class.name)
+            && let Some(shared) = self.global(&format!("{name}::{}", member.text), member.span)?
+        {
+            return Ok(shared);
+        }
         let (mut names, ty) = (Vec::new(), &operand.ty);
         member_names(ty, &mut names);
         match ty.composite() {
