@@ -37,7 +37,7 @@ pub fn usdt_operands(text: &str) {
 pub fn binary(bytes: &[u8]) {
     let open = |elf| Binary::new(elf, Path::new("input"), Arc::new(NoFiles));
     let Ok(binary) = Elf::parse(bytes.to_vec().leak()).and_then(open) else { return };
-    for function in binary.functions_matching(&|_| true).iter().take(40) {
+    for function in binary.functions_matching(&|_| true, false).iter().take(40) {
         let position = binary.body_position(function);
         position.variables().iter().for_each(|variable| explore(&variable.ty));
         let _ = (binary.result_of(function), binary.call_points(function, 2));
