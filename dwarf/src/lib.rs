@@ -17,7 +17,7 @@ mod functions;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod globals;
-mod go_pieces;
+mod go;
 mod info;
 mod line_sites;
 mod location;

@@ -3,9 +3,10 @@
 use gimli::{AttributeValue, constants as dw};
 
 use crate::arch::{self, CallLayout, ExitKind, Register};
+use crate::go::is_result;
 use crate::info::{Die, Evaluator, Producer};
 use crate::types::{Composite, Kind, Language, Member, MemberRole, Type, TypeInfo};
-use crate::variables::{is_result, parameters_of};
+use crate::variables::parameters_of;
 use crate::{
     Binary, FileAddress, Function, Location, Piece, Result, Storage, Term, Unavailable, names,
 };
@@ -137,6 +138,18 @@ impl Binary {
         !verdicts.is_empty() && !verdicts.contains(&false)
     }
 
+    /// Whether the code uses its first argument register, although no parameter is said to be there.
+    fn takes_hidden_argument(&self, function: &Function, die: &Die) -> bool {
+        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(Term::Cfa));
+        let is_first = |parameter: &Die| {
+            evaluator
+                .variable(parameter)
+                .mentions(&mut |term| *term == Term::Register(Register::RDI))
+        };
+        !parameters_of(die).iter().any(is_first)
+            && arch::is_read_first(self.elf(), function.entry.0, Register::RDI)
+    }
+
     /// Where the convention puts each parameter at entry, if the function is known to follow it.
     pub(crate) fn passed_parameters(&'static self, function: &Function) -> Option<Vec<Location>> {
         let die = function.die.as_ref()?;
@@ -146,9 +159,8 @@ impl Binary {
                 parameters_of(die).iter().all(|p| is_plain_scalar(&p.ty()))
                     && (die.ty().is_void() || is_plain_scalar(&die.ty()))
             }
-            // Generic Go functions take a dictionary that their debug information may omit.
             Language::Go => {
-                !function.name.contains('[')
+                self.lists_all_go_parameters(function, die)
                     && !self.symbol_at(function.entry).is_some_and(|s| s.name.ends_with(".abi0"))
             }
             _ => true,
@@ -168,7 +180,14 @@ impl Binary {
         if die.unit.language == Language::Go {
             let results =
                 parameters_of(die).into_iter().filter(is_result).map(|result| result.ty());
-            return tuple(results.zip(layout.results).collect());
+            // Results on the stack come after the parameters there, whose size must then be known.
+            let checked = |location: Location| match location {
+                Location::Whole(_) if !self.lists_all_go_parameters(function, die) => {
+                    Location::unavailable(Unavailable::Other("it follows unnamed parameters"))
+                }
+                location => location,
+            };
+            return tuple(results.zip(layout.results.into_iter().map(checked)).collect());
         }
         let (ty, location) = (die.ty(), layout.results.pop()?);
         let is_rust = die.unit.language == Language::Rust;
@@ -177,7 +196,9 @@ impl Binary {
             _ if is_rust && ty.size == Some(0) => return None,
             // Anything this large goes through memory, in a place that the caller passes first.
             Location::Whole(Storage::Memory(_)) if !is_bound => {
-                if self.agrees_with_convention(function, die, &layout) {
+                if self.agrees_with_convention(function, die, &layout)
+                    || (is_rust && self.takes_hidden_argument(function, die))
+                {
                     Location::Whole(Storage::Memory(Term::EntryRegister(Register::RDI)))
                 } else {
                     Location::unavailable(UNCERTAIN)
@@ -189,12 +210,7 @@ impl Binary {
                 .unwrap_or(Location::unavailable(Unavailable::Other(
                     "Rust's calling convention is unspecified for this type",
                 ))),
-            _ if is_bound
-                || location.obstacle().is_some()
-                || self.callers_read(function, die, &location) =>
-            {
-                location
-            }
+            _ if is_bound || self.callers_read(function, die, &location) => location,
             _ => Location::unavailable(UNCERTAIN),
         };
         Some((ty, location))
@@ -211,7 +227,7 @@ impl Binary {
             neighbours.flatten().filter(|(_, to, _)| *to == function.entry.0).collect();
         let is_read = |register| {
             callers.iter().any(|(from, _, is_call)| {
-                *is_call && arch::result_is_read(self.elf(), from + 5, register)
+                *is_call && arch::is_read_first(self.elf(), from + 5, register)
             })
         };
         callers.is_empty()
@@ -222,7 +238,7 @@ impl Binary {
 }
 
 /// The registers of a small Rust value, for the shapes that rustc has always returned one way: a
-/// wrapper around one scalar, a pair of words, and an enum that is a pointer or nothing.
+/// wrapper around one scalar, a pair of scalars, and an enum that is a pointer or nothing.
 fn rust_registers(ty: &Type) -> Option<Location> {
     fn words(ty: &Type, offset: u64, found: &mut Vec<(u64, u64)>) -> Option<()> {
         let Some(composite) = ty.composite() else {
@@ -253,8 +269,11 @@ fn rust_registers(ty: &Type) -> Option<Location> {
         [(0, size)] if Some(size) == ty.size => {
             Some(Location::Whole(Storage::Value(Term::Register(Register::RAX))))
         }
-        [(0, 8), (8, 8)] => {
-            Some(Location::Pieces(vec![piece(Register::RAX, 8), piece(Register::RDX, 8)]))
+        // A single byte may be a `bool`, of which only one bit is returned.
+        [(0, first @ 2..), (offset, second @ 2..)]
+            if offset == first.max(second) && ty.size == Some(2 * offset) =>
+        {
+            Some(Location::Pieces(vec![piece(Register::RAX, offset), piece(Register::RDX, offset)]))
         }
         _ => None,
     }

@@ -5,11 +5,11 @@ use std::collections::HashSet;
 use gimli::{AttributeValue, constants as dw};
 
 use crate::arch::Register;
+use crate::go::is_result;
 use crate::info::{Die, Evaluator, FrameBase};
 use crate::types::{Kind, Language, Type};
 use crate::{
-    FileAddress, Function, Location, Moment, Operator, Position, Storage, Term, Unavailable,
-    go_pieces,
+    FileAddress, Function, Location, Moment, Operator, Position, Storage, Term, Unavailable, go,
 };
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
@@ -33,11 +33,6 @@ pub enum Role {
     Static,
 }
 
-/// Go lists its results among the parameters.
-pub(crate) fn is_result(parameter: &Die) -> bool {
-    parameter.unit.language == Language::Go && parameter.flag(dw::DW_AT_variable_parameter)
-}
-
 /// A scope's own entries, completed by those that only its abstract origin still has.
 fn members_of(scope: &Die, of: fn(&Die) -> Vec<Die>) -> Vec<Die> {
     let mut concrete = of(scope);
@@ -55,7 +50,11 @@ fn members_of(scope: &Die, of: fn(&Die) -> Vec<Die>) -> Vec<Die> {
 }
 
 pub(crate) fn parameters_of(function: &Die) -> Vec<Die> {
-    members_of(function, Die::parameters)
+    let mut parameters = members_of(function, Die::parameters);
+    if function.unit.language == Language::Go {
+        go::drop_repeats(&mut parameters);
+    }
+    parameters
 }
 
 fn locals_of(scope: &Die) -> Vec<Die> {
@@ -73,9 +72,7 @@ fn locate(variable: &Die, function: &Function, evaluator: &Evaluator) -> Locatio
     if variable.unit.language != Language::Go || has_fixed_location(variable) {
         return location;
     }
-    let at_entry =
-        Evaluator::new(variable.unit, function.entry.0, Ok(Term::Cfa)).variable(variable);
-    go_pieces::mended(location, &variable.ty(), matches!(at_entry, Location::Pieces(_)))
+    go::mended(location, variable, function)
 }
 
 fn is_in_frame(location: &Location) -> bool {
@@ -113,7 +110,7 @@ impl Position {
             .then(|| self.binary.passed_parameters(function))
             .flatten();
 
-        let mut variables = Vec::new();
+        let mut variables: Vec<Variable> = Vec::new();
         for (index, parameter) in parameters.iter().enumerate() {
             let mut location = locate(parameter, function, &evaluator);
             if self.address == function.entry
@@ -138,6 +135,16 @@ impl Position {
         let blocks = self.blocks(die);
         let locals = blocks.iter().rev().flat_map(|block| members_of(block, locals_of));
         for local in locals.chain(results) {
+            let copied = go::copied_parameter(&local, &parameters)
+                .and_then(|name| variables.iter().position(|own| own.name == name));
+            if let Some(original) = copied {
+                let location = locate(&local, function, &evaluator);
+                let copy = self.describe(&local, Role::Parameter, location, &evaluator);
+                copy.filter(|_| !in_prologue)
+                    .into_iter()
+                    .for_each(|copy| variables[original] = copy);
+                continue;
+            }
             let mut location = locate(&local, function, &evaluator);
             let is_static =
                 location.is_static() && matches!(location, Location::Whole(Storage::Memory(_)));

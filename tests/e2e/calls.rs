@@ -42,6 +42,14 @@ fn results_are_typed_wherever_they_are_returned() {
 }
 
 #[test]
+fn a_result_that_was_optimized_away_is_not_made_up() {
+    for build in C_BUILDS {
+        let result = &calls(build, "clones", &["trace ignored"]).column(1, "/retval")[0];
+        assert_unless_optimized_out(build, result.get("count").unwrap_or(result), json!(2));
+    }
+}
+
+#[test]
 fn parameters_and_their_targets_mean_their_values_at_entry() {
     for build in C_BUILDS {
         let asked = "trace mutate if $retval == box->content + step print box->content, at_return(box->content), $retval - step";

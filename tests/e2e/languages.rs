@@ -184,6 +184,19 @@ fn go_variables_in_pieces_are_put_together_despite_repeats_and_padding() {
 }
 
 #[test]
+fn go_calls_with_unnamed_parameters_and_a_deferred_call_keep_their_values() {
+    let inside = format!("break {} print first", line_of("languages.go", "escaped"));
+    for build in [GO, Build("go build -gcflags=-N"), Build("go build -buildmode=pie")] {
+        let probes = ["trace main.Server.skip", &inside, "trace main.relay print padded"];
+        let run = launch(&build.of("languages.go"), &[], &probes, &[]);
+        assert_eq!(run.column(1, "/values"), json!([{"first": 2, "second": 3}]), "{build:?}");
+        assert_eq!(run.column(1, "/retval"), json!([[6, null]]), "{build:?}");
+        assert_unless_optimized_out(build, &run.column(2, "/values/first")[0], json!(3));
+        assert_eq!(run.column(3, "/values/padded/Count"), json!([7]), "{build:?}");
+    }
+}
+
+#[test]
 fn a_go_call_that_recovers_from_a_panic_is_seen_to_return() {
     let run = launch(&GO.of("languages.go"), &[], &["trace main.guarded"], &[]);
     assert_eq!(run.column(1, "/retval"), json!([-1, 3]));
@@ -196,7 +209,14 @@ fn rust_calls_are_traced_across_a_panic() {
         let run = launch(
             &build.of("languages.rs"),
             &[],
-            &["trace checked", "trace Square::area", "trace shop::larger", "trace greet", &closure],
+            &[
+                "trace checked",
+                "trace Square::area",
+                "trace shop::larger",
+                "trace greet",
+                &closure,
+                "trace halved",
+            ],
             &["info breakpoints"],
         );
         assert_eq!(run.column(1, "/retval"), json!([10, 30]), "{build:?}");
@@ -204,11 +224,8 @@ fn rust_calls_are_traced_across_a_panic() {
         assert_eq!(run.column(2, "/retval"), json!([9]), "{build:?}");
         assert_eq!(run.column(3, "/retval"), json!([2, -3]), "{build:?}");
         assert_eq!(run.column(4, "/values"), json!([{"name": "ab", "times": 2}]), "{build:?}");
-        let greeting = &run.column(4, "/retval")[0];
-        assert!(
-            *greeting == "abab" || (build.is_optimized() && greeting["$unavailable"].is_string()),
-            "{build:?}: {greeting}"
-        );
+        assert_eq!(run.column(4, "/retval"), json!(["abab"]), "{build:?}");
+        assert_eq!(run.column(6, "/retval"), json!([{"Some": 4}, "None"]), "{build:?}");
         assert_eq!(run.column(5, "/values/n"), json!([1]), "{build:?}");
     }
 }

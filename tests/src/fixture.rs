@@ -42,7 +42,8 @@ impl Build<'_> {
     pub const GCC: Build<'static> = C_BUILDS[1];
 
     pub fn is_optimized(self) -> bool {
-        self.0.contains("-O2") || self.0.contains("-O ")
+        let is_optimized_go = self.0.starts_with("go ") && !self.0.contains("-N");
+        self.0.contains("-O2") || self.0.contains("-O ") || is_optimized_go
     }
 
     /// Builds the sources into a program named after the first, once for each content and flags.

@@ -334,8 +334,8 @@ pub(crate) fn branches_in(bytes: &[u8], start: u64) -> impl Iterator<Item = (u64
     })
 }
 
-/// Whether the code that follows a call, from `address`, reads `register` before changing it.
-pub(crate) fn result_is_read(elf: &Elf, address: u64, register: Register) -> bool {
+/// Whether the code from `address` on reads `register` before changing it.
+pub(crate) fn is_read_first(elf: &Elf, address: u64, register: Register) -> bool {
     let mut factory = InstructionInfoFactory::new();
     let mut pending = vec![address];
     for _ in 0..64 {

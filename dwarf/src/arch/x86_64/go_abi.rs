@@ -88,3 +88,16 @@ pub(crate) fn go_layout(parameters: &[Type], results: &[Type]) -> CallLayout {
         results: place_all(results, &mut stack),
     }
 }
+
+/// What is passed on the stack, and then room to spill each parameter that is passed in registers.
+pub(crate) fn go_argument_bytes(parameters: &[Type], results: &[Type]) -> u64 {
+    let mut bytes = 0;
+    let locations = place_all(parameters, &mut bytes);
+    place_all(results, &mut bytes);
+    let spilled =
+        parameters.iter().zip(locations).filter(|(_, at)| matches!(at, Location::Pieces(_)));
+    let add = |bytes: u64, ty: &Type| {
+        bytes.next_multiple_of(ty.alignment()) + ty.size.unwrap_or(0).min(1 << 32)
+    };
+    spilled.map(|(ty, _)| ty).fold(bytes, add).next_multiple_of(8)
+}

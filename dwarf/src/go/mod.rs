@@ -1,0 +1,39 @@
+//! Where Go's debug information cannot be taken at its word.
+
+mod pieces;
+mod signature;
+
+use gimli::constants as dw;
+
+use crate::info::{Die, Evaluator};
+use crate::types::Language;
+use crate::{Function, Location, Term};
+
+/// Go lists its results among the parameters.
+pub(crate) fn is_result(parameter: &Die) -> bool {
+    parameter.unit.language == Language::Go && parameter.flag(dw::DW_AT_variable_parameter)
+}
+
+/// A function that defers a call has some of its results listed twice.
+pub(crate) fn drop_repeats(parameters: &mut Vec<Die>) {
+    let mut seen = std::collections::HashSet::new();
+    parameters.retain(|own| own.name().is_none_or(|name| name == "_" || seen.insert(name)));
+}
+
+/// A parameter that escapes is copied to the heap, and from then on its name means the copy.
+pub(crate) fn copied_parameter(local: &Die, parameters: &[Die]) -> Option<String> {
+    let name = local.name()?.strip_prefix('&')?.to_string();
+    let line = |die: &Die| die.number(dw::DW_AT_decl_line);
+    let is_original = |own: &Die| own.name().as_ref() == Some(&name) && line(own) == line(local);
+    parameters.iter().any(is_original).then_some(name)
+}
+
+fn stated_at_entry(variable: &Die, function: &Function) -> Location {
+    Evaluator::new(variable.unit, function.entry.0, Ok(Term::Cfa)).variable(variable)
+}
+
+/// What an entry in a variable's location list means.
+pub(crate) fn mended(location: Location, variable: &Die, function: &Function) -> Location {
+    let is_ever_split = matches!(stated_at_entry(variable, function), Location::Pieces(_));
+    pieces::mended(location, &variable.ty(), is_ever_split)
+}
