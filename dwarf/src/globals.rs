@@ -132,7 +132,7 @@ impl Binary {
             dies.iter().filter_map(|die| die.own_reference_key(dw::DW_AT_specification)).collect();
         let is_stored = dies.iter().any(|die| die.holder(dw::DW_AT_location).is_some());
         dies.retain(|die| {
-            !completed.contains(&die.key()) && !(is_stored && die.tag() == dw::DW_TAG_member)
+            !(completed.contains(&die.key()) || (is_stored && die.tag() == dw::DW_TAG_member))
         });
         let is_defined = |die: &Die| {
             die.holder(dw::DW_AT_location).or_else(|| die.holder(dw::DW_AT_const_value)).is_some()

@@ -9,6 +9,7 @@ pub mod arch;
 mod binary;
 pub mod btf;
 mod cfi;
+mod conventions;
 mod discovery;
 mod dynamic_types;
 mod elf;

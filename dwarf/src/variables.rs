@@ -63,7 +63,7 @@ fn locals_of(scope: &Die) -> Vec<Die> {
     scope.children().into_iter().filter(is_local).collect()
 }
 
-fn has_fixed_location(die: &Die) -> bool {
+pub(crate) fn has_fixed_location(die: &Die) -> bool {
     matches!(die.own(dw::DW_AT_location), Some(AttributeValue::Exprloc(_)))
 }
 

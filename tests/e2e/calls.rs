@@ -50,6 +50,16 @@ fn a_result_that_was_optimized_away_is_not_made_up() {
 }
 
 #[test]
+fn an_argument_whose_address_is_taken_is_read_before_it_is_stored() {
+    for build in C_BUILDS {
+        let run = calls(build, "clones", &["trace lends", "trace shifted print lent.content"]);
+        let expected = json!([{"first": 2, "lent": {"content": 7}}]);
+        assert_eq!(run.column(1, "/values"), expected, "{build:?}");
+        assert_unless_optimized_out(build, &run.column(2, "/values/lent.content")[0], json!(9));
+    }
+}
+
+#[test]
 fn parameters_and_their_targets_mean_their_values_at_entry() {
     for build in C_BUILDS {
         let asked = "trace mutate if $retval == box->content + step print box->content, at_return(box->content), $retval - step";

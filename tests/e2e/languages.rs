@@ -157,6 +157,17 @@ fn rust_arguments_are_read_beside_one_that_is_moved_in() {
 }
 
 #[test]
+fn a_class_whose_passing_is_in_doubt_gives_no_wrong_value() {
+    for build in CPP_BUILDS {
+        let run = launch(&build.of("languages.cpp"), &[], &["trace issue"], &[]);
+        assert_eq!(run.column(1, "/values"), json!([{"number": 1}]), "{build:?}");
+        let result = &run.column(1, "/retval")[0];
+        let is_withheld = build.0.starts_with("g++") && result["$unavailable"].is_string();
+        assert!(*result == json!({"id": 1}) || is_withheld, "{build:?}: {result}");
+    }
+}
+
+#[test]
 fn a_pattern_may_name_any_suffix() {
     let cases = [
         (CPP_BUILDS[1].of("languages.cpp"), "Square::a*", "shop::Square::area"),

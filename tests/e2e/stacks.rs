@@ -18,7 +18,7 @@ fn stacks_are_right_without_frame_pointers_and_after_the_target_exits() {
         ("n == -1", 1, &["leaf", "descend", "descend", "descend", "descend", "main"]),
         ("n == -2", 1, &["leaf", "realigned", "main"]),
         ("n == -3", 1, &["leaf", "compare", "qsort", "main"]),
-        ("n == -4", 1, &["leaf", "on_signal", "raise", "main"]),
+        ("n == -4", 1, &["leaf", "on_signal", "<signal handler called>", "raise", "main"]),
     ];
     let probes: Vec<String> = paths
         .iter()

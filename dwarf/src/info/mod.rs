@@ -1,5 +1,6 @@
 //! A binary's DWARF: its units, and everything that is read from them on demand.
 
+mod copying;
 mod die;
 mod expression;
 mod index;

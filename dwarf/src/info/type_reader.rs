@@ -2,8 +2,7 @@
 
 use gimli::{AttributeValue, DwAt, Operation, constants as dw};
 
-use super::{DebugInfo, Die, NodeKind};
-use crate::names;
+use super::{DebugInfo, Die, NodeKind, copying};
 use crate::types::*;
 
 /// How deep types may hold one another by value. Only corruption reaches it.
@@ -247,50 +246,8 @@ impl TypeReader {
             let key = self.die.own_reference_key(attribute);
             composite.arguments.extend(key.map(|key| (name.to_string(), self.lazy(Some(key)))));
         }
-        composite.by_reference = match self.die.own(dw::DW_AT_calling_convention) {
-            Some(AttributeValue::CallingConvention(convention)) => {
-                convention == dw::DW_CC_pass_by_reference
-            }
-            _ => composite.members.iter().any(is_non_trivial) || self.has_own_copy_rules(&children),
-        };
+        composite.copying = copying::of_class(&self.die, &children, &composite.members);
         Kind::Composite(composite.aligned())
-    }
-
-    /// GCC does not say how a class is passed, so the C++ ABI's rule is applied to its methods.
-    fn has_own_copy_rules(&self, children: &[Die]) -> bool {
-        let class = self.die.name().unwrap_or_default();
-        let takes_own_class = |method: &Die| {
-            let parameters = method.parameters();
-            let [_this, other] = &parameters[..] else { return false };
-            let mut chain =
-                std::iter::successors(Some(other.clone()), |die| die.own_reference(dw::DW_AT_type));
-            let is_indirect = |die: &Die| die.tag() == dw::DW_TAG_pointer_type;
-            chain
-                .by_ref()
-                .take(8)
-                .take_while(|die| !is_indirect(die))
-                .skip(1)
-                .any(|die| die.name().as_ref() == Some(&class))
-        };
-        let is_provided = |method: &Die| {
-            !method.own_flag(dw::DW_AT_artificial)
-                && method.own_number(dw::DW_AT_defaulted) != Some(1)
-        };
-        let mut copiers = Vec::new();
-        for method in children.iter().filter(|child| child.tag() == dw::DW_TAG_subprogram) {
-            match method.name() {
-                Some(name) if name.starts_with('~') && is_provided(method) => return true,
-                Some(name)
-                    if name == names::without_arguments(&class) && takes_own_class(method) =>
-                {
-                    copiers.push(method)
-                }
-                _ => {}
-            }
-        }
-        let is_deleted = |method: &&Die| method.own_flag(dw::DW_AT_deleted);
-        copiers.iter().any(|method| is_provided(method) && !is_deleted(method))
-            || (!copiers.is_empty() && copiers.iter().all(is_deleted))
     }
 
     fn member(&self, die: &Die) -> Option<Member> {
@@ -347,15 +304,6 @@ impl TypeReader {
                 .collect(),
         }
     }
-}
-
-fn is_non_trivial(member: &Member) -> bool {
-    let mut ty = member.ty.resolved();
-    while let Kind::Array { element, .. } = &ty.kind {
-        ty = element.resolved();
-    }
-    matches!(member.role, MemberRole::VirtualBase(_) | MemberRole::VtablePointer)
-        || ty.composite().is_some_and(|composite| composite.by_reference)
 }
 
 fn constant(value: AttributeValue<crate::Reader>) -> Option<u64> {

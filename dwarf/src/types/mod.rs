@@ -70,6 +70,15 @@ pub struct Enumeration {
     pub members: Vec<(String, u64)>,
 }
 
+/// A C++ class that cannot be copied bit by bit is passed and returned through a hidden pointer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Copying {
+    #[default]
+    Trivial,
+    Unknown,
+    NonTrivial,
+}
+
 #[derive(Clone, Default)]
 pub struct Composite {
     pub keyword: Keyword,
@@ -78,8 +87,7 @@ pub struct Composite {
     pub variants: Option<Variants>,
     /// Template arguments, and the types that Go attaches to slices, maps and channels.
     pub arguments: Vec<(String, LazyType)>,
-    /// Whether calls pass it through a hidden pointer, as C++ does with non-trivial classes.
-    pub by_reference: bool,
+    pub copying: Copying,
     pub alignment: Option<u64>,
 }
 

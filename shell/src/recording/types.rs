@@ -250,7 +250,7 @@ impl RecordedTypes {
                         .iter()
                         .map(|(name, number)| (name.clone(), LazyType::Deferred(self, *number)))
                         .collect(),
-                    by_reference: false,
+                    copying: Default::default(),
                     alignment: *alignment,
                 })
             }

@@ -73,8 +73,12 @@ impl FrameLabel {
 
     pub fn of(position: &Position, module: &Module, address: u64) -> FrameLabel {
         let function = position.function.as_ref();
+        let nameless = || match position.binary.unwind_row(position.address) {
+            Some(row) if row.is_signal_frame => "<signal handler called>".into(),
+            _ => "??".into(),
+        };
         FrameLabel {
-            function: function.map_or("??".into(), |function| function.name.clone()),
+            function: function.map_or_else(nameless, |function| function.name.clone()),
             source: position.source.as_ref().map(Line::from),
             is_inlined: position.inlined_into().is_some(),
             module: Some(module.file_name().into()),

@@ -1,7 +1,7 @@
 //! The System V calling convention: where arguments are at entry, and results at return.
 
 use super::Register;
-use crate::types::{Kind, Type};
+use crate::types::{Copying, Kind, Type};
 use crate::{Location, Piece, Storage, Term, Unavailable};
 
 const INTEGER_ARGUMENTS: [Register; 6] =
@@ -69,10 +69,10 @@ fn mark(ty: &Type, offset: u64, classes: &mut [Class], budget: &mut usize) -> Op
 }
 
 fn passing(ty: &Type) -> Passing {
+    let copying = ty.composite().map_or(Copying::Trivial, |composite| composite.copying);
     match ty.size {
-        _ if ty.composite().is_some_and(|composite| composite.by_reference) => {
-            Passing::HiddenPointer
-        }
+        _ if copying == Copying::NonTrivial => Passing::HiddenPointer,
+        _ if copying == Copying::Unknown => Passing::Unknown,
         // An array passed by value is a SIMD vector, whose place depends on compiler flags.
         _ if matches!(ty.resolved().kind, Kind::Array { .. }) => Passing::Unknown,
         None => Passing::Unknown,
