@@ -1,6 +1,10 @@
 //! The bcc tools on one process. Their system-wide uses are tested in the guest.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
 use nsdb_tests::*;
+use rustix::process::{Pid, Signal, kill_process};
 
 const SIZE: &str = r#":c:malloc (arg1 == 77777) "size = %d", arg1"#;
 
@@ -82,6 +86,23 @@ fn trace_flags() {
         ),
         (&["trace", "-p", "{PID}", "-A", "-M", "2", SIZE], "size = 77777\n-->COUNT 2\n"),
     ]);
+}
+
+#[test]
+fn trace_counts_the_hits_that_it_had_not_read_when_interrupted() {
+    let mut target = library_calls();
+    let arguments = ["trace", "-p", &target.pid().to_string(), "-A", "-M", "9", SIZE];
+    let mut tool = nsdb().args(arguments).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(tool.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let send = |signal| kill_process(Pid::from_child(&tool), signal).unwrap();
+    lines.next();
+    send(Signal::STOP);
+    (0..3).for_each(|_| drop(target.ask("round")));
+    send(Signal::INT);
+    send(Signal::CONT);
+    assert_eq!(lines.collect::<Vec<_>>(), ["size = 77777", "-->COUNT 3", ""]);
+    assert!(tool.wait().unwrap().success());
+    target.finish();
 }
 
 #[test]

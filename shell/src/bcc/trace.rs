@@ -337,6 +337,8 @@ impl Tool for Trace {
                 break;
             }
         }
+        // Hits that were still in the ring buffer at Ctrl-C belong in the counts.
+        session.leave();
         let mut counts: Vec<(String, u64)> = progress.borrow_mut().counts.drain().collect();
         counts.sort_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
         counts.iter().for_each(|(message, count)| {
