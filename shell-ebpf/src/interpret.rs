@@ -3,6 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use crate::arch::Word;
 use crate::plan::{Builtin, Expr, Stmt, Text, Var, expr::extend};
 
@@ -68,7 +70,7 @@ pub trait Machine {
 
 pub struct Interpreter<'m> {
     machine: &'m dyn Machine,
-    variables: Vec<u64>,
+    variables: SmallVec<[u64; 8]>,
     texts: Vec<u8>,
 }
 
@@ -81,7 +83,7 @@ enum Flow {
 
 impl<'m> Interpreter<'m> {
     pub fn new(machine: &'m dyn Machine) -> Self {
-        Interpreter { machine, variables: Vec::new(), texts: Vec::new() }
+        Interpreter { machine, variables: SmallVec::new(), texts: Vec::new() }
     }
 
     pub fn machine(&self) -> &'m dyn Machine {
@@ -91,7 +93,7 @@ impl<'m> Interpreter<'m> {
     pub fn set(&mut self, var: Var, value: u64) {
         let index = var.0 as usize;
         if index >= self.variables.len() {
-            self.variables.resize(index + 16, 0);
+            self.variables.resize(index + 1, 0);
         }
         self.variables[index] = value;
     }

@@ -108,6 +108,7 @@ pub const MAX_NESTING: i32 = 32;
 pub const GATE: i16 = 0;
 pub const WATCHED: i16 = 8;
 
+#[inline]
 pub fn read_u32(bytes: &[u8], offset: i16) -> u32 {
     bytes
         .get(offset as usize..)
@@ -115,6 +116,7 @@ pub fn read_u32(bytes: &[u8], offset: i16) -> u32 {
         .map_or(0, |word| u32::from_le_bytes(*word))
 }
 
+#[inline]
 pub fn read_u64(bytes: &[u8], offset: i16) -> u64 {
     bytes
         .get(offset as usize..)

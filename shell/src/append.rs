@@ -13,3 +13,10 @@ macro_rules! append_line {
         let _ = writeln!($out, $($format)*);
     }};
 }
+
+/// Unlike `extend`, this copies a literal without a call, which counts on the path of each hit.
+macro_rules! push_all {
+    ($out:expr, $($piece:expr),+) => {{
+        $($out.push_str($piece);)+
+    }};
+}

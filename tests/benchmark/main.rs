@@ -3,6 +3,8 @@
 mod endurance;
 mod per_hit;
 mod start_up;
+mod sustained;
+mod traced;
 
 use std::path::PathBuf;
 

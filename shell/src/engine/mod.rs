@@ -8,7 +8,7 @@ mod lifecycle;
 mod probe;
 mod unwind;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -48,7 +48,7 @@ pub enum Event {
 pub struct Link {
     kernel: Option<Arc<Kernel>>,
     wake: Arc<Notify>,
-    authors: HashMap<u32, Author>,
+    authors: BTreeMap<u32, Author>,
     last_tag: u32,
     closing: Vec<JoinHandle<()>>,
     pub buffer_size: u32,
@@ -108,7 +108,7 @@ impl Engine {
         let link = Link {
             kernel: None,
             wake,
-            authors: HashMap::new(),
+            authors: BTreeMap::new(),
             last_tag: 0,
             closing: Vec::new(),
             buffer_size,

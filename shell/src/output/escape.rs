@@ -8,33 +8,42 @@ fn is_dangerous(c: char) -> bool {
         || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
 }
 
-fn push_escaped(out: &mut String, bytes: &[u8], quote: Option<char>, keeps_layout: bool) {
-    let is_plain = |byte: &u8| {
-        matches!(byte, b' '..=b'~')
-            && (quote.is_none() || (*byte != b'\\' && Some(*byte as char) != quote))
+/// Most text needs no escaping between any quotes, and each hit has several such pieces.
+#[inline]
+fn as_plain(bytes: &[u8]) -> Option<&str> {
+    const IS_PLAIN: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], b' ');
+        while byte <= b'~' {
+            table[byte as usize] = !matches!(byte, b'"' | b'\'' | b'\\');
+            byte += 1;
+        }
+        table
     };
+    let is_plain = bytes.iter().all(|byte| IS_PLAIN[usize::from(*byte)]);
+    // SAFETY: the table admits only ASCII, which is UTF-8.
+    is_plain.then(|| unsafe { str::from_utf8_unchecked(bytes) })
+}
+
+fn push_escaped(out: &mut String, bytes: &[u8], quote: Option<char>, keeps_layout: bool) {
+    if let Some(text) = as_plain(bytes) {
+        return out.push_str(text);
+    }
     for chunk in bytes.utf8_chunks() {
-        if chunk.valid().as_bytes().iter().all(is_plain) {
-            out.push_str(chunk.valid());
-        } else {
-            let mut characters = chunk.valid().chars().peekable();
-            while let Some(c) = characters.next() {
-                match c {
-                    '\n' | '\t' if keeps_layout => out.push(c),
-                    '\n' => out.push_str("\\n"),
-                    '\t' => out.push_str("\\t"),
-                    '\r' => out.push_str("\\r"),
-                    // A digit after it would read as part of the escape.
-                    '\0' if !characters.peek().is_some_and(char::is_ascii_digit) => {
-                        out.push_str("\\0")
-                    }
-                    _ if quote.is_some_and(|quote| c == quote || c == '\\') => {
-                        append!(out, "\\{c}")
-                    }
-                    _ if c.is_ascii_control() => append!(out, "\\x{:02x}", c as u32),
-                    _ if is_dangerous(c) => append!(out, "\\u{{{:x}}}", c as u32),
-                    _ => out.push(c),
-                };
+        let mut characters = chunk.valid().chars().peekable();
+        while let Some(c) = characters.next() {
+            match c {
+                '\n' | '\t' if keeps_layout => out.push(c),
+                '\n' => out.push_str("\\n"),
+                '\t' => out.push_str("\\t"),
+                '\r' => out.push_str("\\r"),
+                // A digit after it would read as part of the escape.
+                '\0' if !characters.peek().is_some_and(char::is_ascii_digit) => out.push_str("\\0"),
+                _ if quote.is_some_and(|quote| c == quote || c == '\\') => {
+                    append!(out, "\\{c}")
+                }
+                _ if c.is_ascii_control() => append!(out, "\\x{:02x}", c as u32),
+                _ if is_dangerous(c) => append!(out, "\\u{{{:x}}}", c as u32),
+                _ => out.push(c),
             }
         }
         chunk.invalid().iter().for_each(|byte| append!(out, "\\x{byte:02x}"));
@@ -43,9 +52,9 @@ fn push_escaped(out: &mut String, bytes: &[u8], quote: Option<char>, keeps_layou
 
 /// A name or string on one line, with nothing in it that a terminal would act on.
 pub fn printable(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Cow<'_, str> {
-    match std::str::from_utf8(bytes.as_ref()) {
-        Ok(text) if !text.chars().any(is_dangerous) => text.into(),
-        _ => {
+    match as_plain(bytes.as_ref()) {
+        Some(text) => text.into(),
+        None => {
             let mut out = String::new();
             push_escaped(&mut out, bytes.as_ref(), None, false);
             out.into()
@@ -66,22 +75,19 @@ pub fn push_quoted(out: &mut String, bytes: &[u8], quote: char) {
 
 /// A JSON string. A byte that is not UTF-8 becomes the four characters `\xNN`.
 pub fn push_json(out: &mut String, bytes: &[u8]) {
+    if let Some(text) = as_plain(bytes) {
+        out.push('"');
+        out.push_str(text);
+        return out.push('"');
+    }
     out.push('"');
     for chunk in bytes.utf8_chunks() {
-        if chunk
-            .valid()
-            .bytes()
-            .all(|byte| matches!(byte, b' '..=b'~') && byte != b'"' && byte != b'\\')
-        {
-            out.push_str(chunk.valid());
-        } else {
-            for c in chunk.valid().chars() {
-                match c {
-                    '"' | '\\' => append!(out, "\\{c}"),
-                    '\n' => out.push_str("\\n"),
-                    _ if is_dangerous(c) => append!(out, "\\u{:04x}", c as u32),
-                    _ => out.push(c),
-                };
+        for c in chunk.valid().chars() {
+            match c {
+                '"' | '\\' => append!(out, "\\{c}"),
+                '\n' => out.push_str("\\n"),
+                _ if is_dangerous(c) => append!(out, "\\u{:04x}", c as u32),
+                _ => out.push(c),
             }
         }
         chunk.invalid().iter().for_each(|byte| append!(out, "\\\\x{byte:02x}"));

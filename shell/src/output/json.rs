@@ -32,25 +32,33 @@ fn array<T>(
 
 impl Object<'_> {
     /// Starts a member whose name needs no escaping, and gives the place for its value.
+    #[inline(always)]
     fn key(&mut self, name: &'static str) -> &mut String {
-        self.out.push_str(if std::mem::take(&mut self.is_empty) { "\"" } else { ",\"" });
-        self.out.push_str(name);
-        self.out.push_str("\":");
+        self.separate();
+        push_all!(self.out, "\"", name, "\":");
         self.out
     }
 
+    fn separate(&mut self) {
+        if !std::mem::take(&mut self.is_empty) {
+            self.out.push(',');
+        }
+    }
+
     fn named(&mut self, name: &str, content: &Value) {
-        self.out.push_str(if std::mem::take(&mut self.is_empty) { "" } else { "," });
+        self.separate();
         push_json(self.out, name.as_bytes());
         self.out.push(':');
         value(self.out, content);
     }
 
+    #[inline(always)]
     fn text(&mut self, name: &'static str, text: impl AsRef<[u8]>) -> &mut Self {
         push_json(self.key(name), text.as_ref());
         self
     }
 
+    #[inline(always)]
     fn number(&mut self, name: &'static str, number: impl itoa::Integer) -> &mut Self {
         self.key(name).push_str(itoa::Buffer::new().format(number));
         self

@@ -137,11 +137,8 @@ fn write_place(writer: &mut ValueWriter, source: Option<&Line>) {
     if let Some(source) = source {
         writer.out.push_str(" at ");
         writer.style.paint(writer.out, Color::PLACE, |out| {
-            out.extend([
-                &*printable(source.file_name()),
-                ":",
-                itoa::Buffer::new().format(source.number),
-            ])
+            let name = printable(source.file_name());
+            push_all!(out, &name, ":", itoa::Buffer::new().format(source.number));
         });
     }
 }
@@ -153,10 +150,10 @@ fn write_variable(writer: &mut ValueWriter, indent: &str, variable: &NamedValue)
 
 fn write_header(out: &mut String, hit: &HitReport) {
     let mut digits = itoa::Buffer::new();
-    out.extend(["#", digits.format(hit.seq), " "]);
+    push_all!(out, "#", digits.format(hit.seq), " ");
     clock_time(hit.time_ns, out);
-    out.extend([".", &digits.format(1000 + hit.time_ns / 1_000_000 % 1000)[1..], " ["]);
-    out.extend([digits.format(hit.tid), " ", &printable(&hit.thread_name)]);
+    push_all!(out, ".", &digits.format(1000 + hit.time_ns / 1_000_000 % 1000)[1..], " [");
+    push_all!(out, digits.format(hit.tid), " ", &printable(&hit.thread_name));
     hit.goroutine.iter().for_each(|id| out.extend([" goroutine ", digits.format(*id)]));
     out.push(']');
 }
@@ -190,7 +187,9 @@ fn write_hit(writer: &mut ValueWriter, hit: &HitReport) {
         return writer.style.paint(writer.out, Color::FAINT, |out| append!(out, "  [{latency}]"));
     }
     write_place(writer, hit.source.as_ref());
-    writer.out.push_str(if hit.is_inlined { " (inlined)" } else { "" });
+    if hit.is_inlined {
+        writer.out.push_str(" (inlined)");
+    }
     if !shows_variables && !hit.values.is_empty() {
         writer.separated(": ", &hit.values, "", |writer, named| {
             writer.named(&named.name, " = ", &named.value)

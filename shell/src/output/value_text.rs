@@ -106,12 +106,14 @@ impl ValueWriter<'_> {
         }
     }
 
+    #[inline]
     pub fn named(&mut self, name: &str, sign: &str, value: &Value) {
         self.style.paint(self.out, Color::NAME, |out| out.push_str(&printable(name)));
         self.out.push_str(sign);
         self.value(value);
     }
 
+    #[inline]
     pub fn separated<T>(
         &mut self,
         open: &str,
@@ -121,7 +123,9 @@ impl ValueWriter<'_> {
     ) {
         self.out.push_str(open);
         for (index, item) in items.into_iter().enumerate() {
-            self.out.push_str(if index == 0 { "" } else { ", " });
+            if index > 0 {
+                self.out.push_str(", ");
+            }
             write(self, item);
         }
         self.out.push_str(close);

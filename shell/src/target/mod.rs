@@ -11,7 +11,7 @@ mod process;
 mod space;
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ pub struct Target {
     pub registry: Modules,
     pub files: Arc<FileSystem>,
     /// The address space of each process that hits have come from.
-    spaces: RefCell<HashMap<u32, Rc<Space>>>,
+    spaces: RefCell<BTreeMap<u32, Rc<Space>>>,
     pub last_pid: Option<u32>,
 }
 
