@@ -44,8 +44,7 @@ pub fn measure() {
     for (pace, rate) in [("at 650,000 hits a second", 650_000), ("flat out", 10_000_000)] {
         let (written, lost) = at_rate(rate);
         println!(
-            "| The same for {SECONDS} s, {pace} | {},000 a second written, {lost} lost | | |",
-            written / 1000
+            "| The same for {SECONDS} s, {pace} | {written} written a second, {lost} lost | | |"
         );
     }
 }

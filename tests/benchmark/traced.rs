@@ -29,6 +29,8 @@ impl Traced {
         let program = folder.path().join("timed");
         std::fs::copy(timed_program(), &program).unwrap();
         let target = Server::start(&program, &[]);
+        // One core can be slower than another for seconds, so all targets share the first.
+        tool(Command::new("taskset").args(["-p", "1", &target.pid().to_string()]));
         let output = File::create(folder.path().join("output")).unwrap();
         let tracer = tracer(&target.pid().to_string(), &program)
             .stdin(Stdio::null())
