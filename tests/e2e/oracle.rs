@@ -28,8 +28,9 @@ fn check(title: &str, programs: &[Command], lines: &[Lines], least: u64) {
         let [same, unread, vector, uninitialized] = ["same", "unread", "vector", "uninitialized"]
             .map(|name| total(&format!("/counts/{name}")));
         let locations = total("/locations");
+        let moved = if moves { "on" } else { "off" };
         println!(
-            "| {title} | {moves} | {locations} | {same} | {unread} | {vector} | {uninitialized} |"
+            "| {title} | {moved} | {locations} | {same} | {unread} | {vector} | {uninitialized} |"
         );
         assert_eq!(listed("differences") + &listed("failures"), "", "{title}, moved: {moves}");
         assert!(locations >= least, "{title}: only {locations} locations");
@@ -66,7 +67,7 @@ fn cpp_fixtures() {
         "C++ fixtures",
         &built(&CPP_BUILDS, "languages.cpp"),
         &[("languages.cpp", 20, 140, 1)],
-        40,
+        80,
     );
 }
 
@@ -76,7 +77,7 @@ fn rust_fixtures() {
         "Rust fixtures",
         &built(&RUST_BUILDS, "languages.rs"),
         &[("languages.rs", 20, 160, 1)],
-        20,
+        40,
     );
 }
 

@@ -6,26 +6,34 @@ from collections import Counter
 from typing import Any
 
 import gdb
+from containers import ELEMENTS, Frozen, frozen_container
 
-ELEMENTS = 16
 NUMBERS = (gdb.TYPE_CODE_INT, gdb.TYPE_CODE_CHAR, gdb.TYPE_CODE_BOOL)
 POINTERS = (gdb.TYPE_CODE_PTR, gdb.TYPE_CODE_REF, gdb.TYPE_CODE_RVALUE_REF)
 RECORDS = (gdb.TYPE_CODE_STRUCT, gdb.TYPE_CODE_UNION)
 
 
-def freeze(value: gdb.Value, depth: int = 1) -> dict[str, Any] | None:
+def freeze(value: gdb.Value, depth: int = 1) -> Frozen:
     """What gdb reads of a value, kept for when the program has moved on."""
     try:
         return frozen(value, value.type.strip_typedefs(), depth)
-    except (gdb.error, OverflowError):
+    except (gdb.error, OverflowError, ValueError):
         return None
 
 
-def frozen(value: gdb.Value, kind: gdb.Type, depth: int) -> dict[str, Any] | None:
+def is_rust_enum(value: gdb.Value) -> bool:
+    """gdb gives such a value's type the discriminant and the one variant that it holds."""
+    return [field.artificial and not field.name for field in value.type.fields()] == [True, False]
+
+
+def frozen(value: gdb.Value, kind: gdb.Type, depth: int) -> Frozen:
     if kind.code in RECORDS:
-        if kind.dynamic:
-            return None
         own = [f for f in kind.fields() if f.name and hasattr(f, "bitpos") and not f.is_base_class]
+        if is_rust_enum(value):
+            return {"variant": own[-1].name, "payload": freeze(value[own[-1]], depth)}
+        printer = kind.tag and gdb.default_visualizer(value)
+        if contents := printer and frozen_container(printer, lambda item: freeze(item, depth)):
+            return contents
         fields = {field.name: freeze(value[field], depth) for field in own}
         # A Rust slice whose address is gone is not one that gdb reads.
         is_read = any(fields.values()) and fields.get("data_ptr", True)
@@ -47,7 +55,7 @@ def frozen(value: gdb.Value, kind: gdb.Type, depth: int) -> dict[str, Any] | Non
     return None
 
 
-def frozen_pointer(value: gdb.Value, kind: gdb.Type, depth: int) -> dict[str, Any] | None:
+def frozen_pointer(value: gdb.Value, kind: gdb.Type, depth: int) -> Frozen:
     target = value.referenced_value() if kind.target().code != gdb.TYPE_CODE_VOID else None
     if kind.code != gdb.TYPE_CODE_PTR:
         return freeze(value.referenced_value(), depth - 1) if depth > 0 else None
@@ -87,6 +95,11 @@ def same_enum(expected: dict[str, Any], actual: Any) -> bool:
     return names(actual) == names(expected["name"]) or "unknown" in expected["name"]
 
 
+def numbered(items: list[Any]) -> list[str]:
+    """The names of the fields of a Rust tuple."""
+    return [f"__{index}" for index in range(len(items))]
+
+
 class Tally:
     """Counts values by verdict, and keeps those that differ or that only gdb reads."""
 
@@ -111,8 +124,8 @@ class Tally:
             self.counts["unread"] += 1
             self.unread.append(f"{path}: {reason}")
 
-    def compare(self, path: str, expected: dict[str, Any] | None, actual: Any) -> None:
-        """A container that nsdb shows by its contents has no fields to compare, and is left out."""
+    def compare(self, path: str, expected: Frozen, actual: Any) -> None:
+        """A container that gdb has no printer for is left out if nsdb shows it by its contents."""
         if expected is None:
             return
         is_whole = not (isinstance(actual, dict) and "$partial" in actual)
@@ -120,10 +133,15 @@ class Tally:
         if isinstance(actual, dict) and "$unavailable" in actual:
             self.note_unread(path, expected, actual["$unavailable"])
         elif "fields" in expected:
-            for name, field in expected["fields"].items():
-                if isinstance(actual, dict) and name in actual:
-                    self.compare(f"{path}.{name}", field, actual[name])
+            self.compare_fields(path, expected["fields"], actual)
+        elif "variant" in expected:
+            self.compare_variant(path, expected, actual)
+        elif "string" in expected:
+            is_same = isinstance(actual, str) and same_text(expected["string"], actual, is_whole)
+            self.judge(path, is_same, expected, actual)
         elif "items" in expected:
+            if expected.get("length") is not None and is_whole:
+                self.judge(path, len(actual) == expected["length"], expected["length"], actual)
             self.compare_items(path, expected["items"], actual)
         elif "address" in expected:
             self.compare_pointer(path, expected, actual, is_whole)
@@ -135,6 +153,20 @@ class Tally:
         else:
             number = ord(actual) if isinstance(actual, str) and len(actual) == 1 else actual
             self.judge(path, number == expected["number"], expected, actual)
+
+    def compare_fields(self, path: str, fields: dict[str, Frozen], actual: Any) -> None:
+        if isinstance(actual, list) and list(fields) in (["first", "second"], numbered(actual)):
+            actual = dict(zip(fields, actual))
+        for name, field in fields.items():
+            if isinstance(actual, dict) and name in actual:
+                self.compare(f"{path}.{name}", field, actual[name])
+
+    def compare_variant(self, path: str, expected: dict[str, Any], actual: Any) -> None:
+        name, payload = next(iter(actual.items())) if isinstance(actual, dict) else (actual, None)
+        self.judge(path, name == expected["variant"], expected["variant"], actual)
+        if name == expected["variant"] and expected["payload"] and isinstance(actual, dict):
+            is_single = list(expected["payload"].get("fields", [])) == ["__0"]
+            self.compare(f"{path}.{name}", expected["payload"], [payload] if is_single else payload)
 
     def compare_items(self, path: str, items: list[Any], actual: Any) -> None:
         if isinstance(actual, list):

@@ -17,6 +17,7 @@ sys.dont_write_bytecode = True
 sys.path.insert(0, os.path.dirname(__file__))
 
 from compare import Tally, freeze  # noqa: E402
+from containers import load_printers  # noqa: E402
 
 MOST_STEPS = 24
 COMPILERS_OWN = ("", "__func__", "__FUNCTION__", "__PRETTY_FUNCTION__")
@@ -95,6 +96,7 @@ def main() -> None:
     job = json.loads(os.environ["ORACLE"])
     for command in ("set confirm off", "set print entry-values no", "tbreak main", "run"):
         gdb.execute(command, to_string=True)
+    load_printers()
     for file, first, last, stride in job["lines"]:
         for line in range(first, last, stride):
             quietly(f"tbreak {file}:{line}")
