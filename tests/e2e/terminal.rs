@@ -79,6 +79,23 @@ fn a_flood_is_summarised_and_ctrl_c_returns_to_the_prompt() {
 }
 
 #[test]
+fn ctrl_c_right_after_enter_interrupts_that_command() {
+    let (target, history) = (server(), tempfile::NamedTempFile::new().unwrap());
+    let mut command = nsdb();
+    command.args(["-p", &target.pid().to_string()]).env("NSDB_HISTORY", history.path());
+    let mut terminal = Terminal::spawn(&mut command, 80);
+    terminal.expect_line("(nsdb)");
+    // The editor saves a line before it hands it over, so the lock holds the command back.
+    history.as_file().lock().unwrap();
+    terminal.keys("continue\r");
+    terminal.until("the line's end", |terminal| !terminal.is_raw());
+    terminal.keys("\x03");
+    terminal.expect("^C");
+    history.as_file().unlock().unwrap();
+    terminal.enter("print 6 * 7", "= 42");
+}
+
+#[test]
 fn an_interrupted_wait_is_saved_as_a_bounded_one() {
     let (mut target, file) = (server(), tempfile::NamedTempFile::new().unwrap());
     let mut terminal = attached(&target, 200);

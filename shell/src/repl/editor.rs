@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use reedline::*;
-use rustix::termios::{OptionalActions, Termios};
+use rustix::termios::{LocalModes, OptionalActions, Termios};
 use tokio::sync::Notify;
 
 use super::highlight::Highlighting;
 use super::{PROMPT, next};
+use crate::interrupt;
 use crate::output::{Console, Style};
 use crate::session::{Completion, Outcome, Session};
 use crate::transcript::without_prompt;
@@ -153,6 +154,17 @@ impl Drop for SavedTerminal {
     }
 }
 
+/// While a line is edited, Ctrl-C is a key and a signal has nothing to stop. Once the terminal is
+/// cooked again, the signal is meant for the line that is on its way here.
+fn settle_interrupt() {
+    let terminal = rustix::termios::tcgetattr(rustix::stdio::stdin());
+    if terminal.is_ok_and(|terminal| terminal.local_modes.contains(LocalModes::ISIG)) {
+        std::thread::sleep(Duration::from_millis(1));
+    } else {
+        interrupt::acknowledge();
+    }
+}
+
 pub fn interact(session: &mut Session) -> Result<()> {
     let _saved = SavedTerminal(rustix::termios::tcgetattr(rustix::stdio::stdin())?);
     let ((sender, inputs), (prompt, may_prompt)) = (channel(), channel());
@@ -172,7 +184,7 @@ pub fn interact(session: &mut Session) -> Result<()> {
                 Some(Input::Failed(error)) => {
                     break 'shell Err(anyhow::Error::new(error).context("cannot read the terminal"));
                 }
-                None if !session.must_leave() && !editor.is_finished() => {}
+                None if !session.must_leave() && !editor.is_finished() => settle_interrupt(),
                 Some(Input::End) | None => break 'shell Ok(()),
             }
         };

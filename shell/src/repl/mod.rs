@@ -76,5 +76,6 @@ pub fn read_commands(session: &mut Session, stops_on_error: bool) -> Result<Outc
             }
         }
     }
+    crate::interrupt::acknowledge();
     Ok(Outcome::Done)
 }

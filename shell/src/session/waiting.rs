@@ -236,20 +236,17 @@ impl Session {
         self.target.is_system_wide || !self.target.processes.is_empty()
     }
 
-    /// Shows hits while there is no command to run, until `has_input`. False means Ctrl-C or worse.
-    pub fn idle(&mut self, has_input: &mut dyn FnMut() -> bool) -> bool {
+    /// Shows hits while there is no command to run, until `has_input` or an interrupt, which stays pending.
+    pub fn idle(&mut self, has_input: &mut dyn FnMut() -> bool) {
         if has_input() {
-            return true;
+            return;
         }
         let (start, first) = (Instant::now(), self.history.last_seq());
         let is_counting = self.has_live_target()
             && self.engine.probes.values().any(|probe| probe.spec.action.is_aggregate());
         self.output.log.begin_idle();
-        let end = self
-            .wait(None, false, false, &mut |_, is_between_slices| is_between_slices && has_input());
+        self.wait(None, false, false, &mut |_, is_between_slices| is_between_slices && has_input());
         self.output.log.end_idle(self.history.last_seq() - first, start.elapsed(), is_counting);
-        interrupt::acknowledge();
-        end == WaitEnd::Done
     }
 
     fn aggregated_hits(&self) -> u64 {
