@@ -28,7 +28,7 @@ pub fn must_leave() -> bool {
     TERMINATED.load(Ordering::Relaxed)
 }
 
-/// Forgets a Ctrl-C, and says whether there was one.
-pub fn acknowledge() -> bool {
-    INTERRUPTED.swap(false, Ordering::Relaxed)
+/// Forgets a Ctrl-C.
+pub fn acknowledge() {
+    INTERRUPTED.store(false, Ordering::Relaxed);
 }
