@@ -22,11 +22,11 @@ pub enum Feature {
     Fexit(u32),
 }
 
-fn load_empty(kind: ProgramKind, sleepable: bool, for_many: bool) -> Result<OwnedFd> {
+fn load_empty(kind: ProgramKind, sleepable: bool, uprobe_multi: bool) -> Result<OwnedFd> {
     kind.load(
         &Program::new(vec![Insn::Alu(Alu::Mov, R0, 0.into()), Insn::Exit]).encode(&|_| -1)?,
         sleepable,
-        for_many,
+        uprobe_multi,
     )
 }
 

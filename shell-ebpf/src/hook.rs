@@ -71,11 +71,11 @@ impl ProgramKind {
         }
     }
 
-    /// `for_many` loads a uprobe program for a link with many sites rather than for perf events.
-    pub fn load(&self, code: &Encoded, sleepable: bool, for_many: bool) -> Result<OwnedFd> {
+    /// `uprobe_multi` loads a uprobe program for a link with many sites rather than for perf events.
+    pub fn load(&self, code: &Encoded, sleepable: bool, uprobe_multi: bool) -> Result<OwnedFd> {
         let refused = || Error::refused("load a BPF program");
         let (kind, attach_type) = match self {
-            ProgramKind::Uprobe if for_many => (ProgramType::Kprobe, sys::ATTACH_UPROBE_MULTI),
+            ProgramKind::Uprobe if uprobe_multi => (ProgramType::Kprobe, sys::ATTACH_UPROBE_MULTI),
             ProgramKind::Uprobe | ProgramKind::Kprobe => (ProgramType::Kprobe, 0),
             ProgramKind::Fentry { at_return: false, .. } => {
                 (ProgramType::Tracing, sys::ATTACH_FENTRY)

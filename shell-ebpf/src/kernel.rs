@@ -55,7 +55,7 @@ impl Host {
     /// No file inside a namespace tells its depth, so a program reads it from this very thread.
     fn find_namespace_level(&self) -> Result<u32> {
         let layout = self.task_layout()?;
-        let mut code = vec![Insn::Call(Helper::Task)];
+        let mut code = vec![Insn::Call(Helper::GetCurrentTask)];
         for (offset, size) in [(layout.thread_pid, 8), (layout.pid_level, 4)] {
             code.extend([
                 Insn::Alu(Alu::Mov, R3, R0.into()),
@@ -63,7 +63,7 @@ impl Host {
                 Insn::Alu(Alu::Mov, R1, STACK.into()),
                 Insn::Alu(Alu::Add, R1, (-8).into()),
                 Insn::Alu(Alu::Mov, R2, i32::from(size).into()),
-                Insn::Call(Helper::PeekKernel),
+                Insn::Call(Helper::ProbeReadKernel),
                 Insn::Load { size, to: R0, base: STACK, offset: -8 },
             ]);
         }

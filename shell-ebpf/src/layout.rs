@@ -105,7 +105,7 @@ pub const MAX_KERNEL_FRAMES: u32 = 64;
 pub const MAX_NESTING: i32 = 32;
 
 /// The probe's own state: the generation that may run, and the watched value.
-pub const GATE: i16 = 0;
+pub const ENABLED_GENERATION: i16 = 0;
 pub const WATCHED: i16 = 8;
 
 #[inline]

@@ -43,7 +43,7 @@ impl<'a> Record<'a> {
         self.0
     }
 
-    /// Names the armed plan that wrote the record.
+    /// Names the loaded plan that wrote the record.
     pub fn tag(&self) -> u32 {
         read_u32(self.0, layout::TAG)
     }
@@ -119,7 +119,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// What was captured or remembered when the call began, if anything was.
+    /// What was captured or saved when the call began, if anything was.
     pub fn captured_at_entry(&self) -> Option<Captured<'a>> {
         let first = spans(self.0.get(layout::REGIONS as usize..)?)
             .next()

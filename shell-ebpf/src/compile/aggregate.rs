@@ -5,7 +5,7 @@ use crate::aggregate::part_size;
 use crate::asm::*;
 use crate::layout::{key, row, scratch};
 use crate::plan::{
-    AggregateLayout, Body, Buckets, Expr, Key, KeyKind, Measure, Op, Sink, Text, Vars,
+    AggregateLayout, Buckets, Expr, Handler, Key, KeyKind, Measure, Op, Sink, Text, Vars,
 };
 use crate::{Counter, Result};
 
@@ -34,14 +34,14 @@ fn bucket(value: Expr, signed: bool, buckets: Buckets, vars: &mut Vars) -> Expr 
 }
 
 impl Emitter<'_> {
-    pub fn build_key(&mut self, body: &Body) -> Result<()> {
+    pub fn build_key(&mut self, handler: &Handler) -> Result<()> {
         let Sink::Aggregate(layout) = &self.plan.sink else { return Ok(()) };
         let base = self.sizes.key_offset;
         self.clear(base, self.sizes.key as i16);
         self.get(4, R0, scratch::LABEL);
         self.put(4, base + key::LABEL, R0);
         let mut offset = key::PARTS;
-        for (part, kind) in body.keys.iter().zip(&layout.keys) {
+        for (part, kind) in handler.keys.iter().zip(&layout.keys) {
             match (part, kind) {
                 (Key::Text(text), KeyKind::Text { limit }) => {
                     self.text_key(text, *limit, base + offset)?
@@ -64,7 +64,8 @@ impl Emitter<'_> {
             }
             offset += part_size(*kind) as i16;
         }
-        if let (Some(Measure { value, signed }), Some(buckets)) = (&body.measure, layout.buckets) {
+        if let (Some(Measure { value, signed }), Some(buckets)) = (&handler.measure, layout.buckets)
+        {
             let mut vars = self.internal_variables();
             let measured = vars.fresh();
             self.expr(value)?;
@@ -97,17 +98,17 @@ impl Emitter<'_> {
         self.put(8, offset, R2);
         self.clamp(R2, limit);
         self.address(R1, RECORD, offset + 8);
-        self.call(Helper::PeekKernel);
+        self.call(Helper::ProbeReadKernel);
         Ok(())
     }
 
     pub fn update_row(&mut self, layout: &AggregateLayout) {
         let base = self.sizes.key_offset;
-        self.map_call(Helper::MapLookup, MapRole::Rows, base);
+        self.map_call(Helper::MapLookupElem, MapRole::Rows, base);
         self.unless(Test::Ne, R0, 0, |e| {
             e.clear(scratch::BLANK_ROW, row::SIZE);
             e.map_update(MapRole::Rows, base, scratch::BLANK_ROW, true);
-            e.map_call(Helper::MapLookup, MapRole::Rows, base);
+            e.map_call(Helper::MapLookupElem, MapRole::Rows, base);
             e.unless(Test::Ne, R0, 0, |e| e.count_and_leave(Counter::LostRows));
         });
         self.mov(HELD, R0);

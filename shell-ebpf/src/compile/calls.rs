@@ -3,7 +3,7 @@
 use super::emitter::Emitter;
 use crate::asm::*;
 use crate::layout::{self, Region, scratch};
-use crate::plan::{Body, Call, Expr, Role, Sink};
+use crate::plan::{Call, Expr, Handler, Role, Sink};
 use crate::{Counter, Result};
 
 const CALL_STACK: i16 = scratch::CALL + 8;
@@ -14,20 +14,20 @@ impl Emitter<'_> {
         layout::SAVED_REGION + layout::REGION_DATA + slot as i16 * layout::SAVED_SLOT_SIZE
     }
 
-    /// Does what the body's role requires before its condition, and leaves if that is all.
-    pub fn follow_call(&mut self, body: &Body) -> Result<()> {
-        let done = self.endings.done;
-        if let Some(call) = &body.call {
+    /// Does what the handler's role requires before its condition, and leaves if that is all.
+    pub fn follow_call(&mut self, handler: &Handler) -> Result<()> {
+        let done = self.epilogues.done;
+        if let Some(call) = &handler.call {
             self.identify(call)?;
         }
-        if body.skips_handovers || body.role == Role::Takeover {
-            self.map_call(Helper::MapDelete, MapRole::Handovers, scratch::CALL);
+        if handler.skips_handovers || handler.role == Role::TailCallIn {
+            self.map_call(Helper::MapDeleteElem, MapRole::TailCalls, scratch::CALL);
             self.branch(Test::Eq, R0, 0, done);
         }
-        match &body.role {
+        match &handler.role {
             Role::Hit | Role::Change(_) => return Ok(()),
-            Role::Recall => {
-                self.recall();
+            Role::HitWithEntryRegisters => {
+                self.load_entry_registers();
                 return Ok(());
             }
             Role::Return => {
@@ -49,13 +49,13 @@ impl Emitter<'_> {
                 );
                 return Ok(());
             }
-            Role::Remember => {
-                self.map_update(MapRole::Remembered, scratch::CALL, layout::WORDS, false)
+            Role::SaveEntryRegisters => {
+                self.map_update(MapRole::EntryRegisters, scratch::CALL, layout::WORDS, false)
             }
-            Role::Handover => {
-                self.map_update(MapRole::Handovers, scratch::CALL, scratch::LOADED, false)
+            Role::TailCallOut => {
+                self.map_update(MapRole::TailCalls, scratch::CALL, scratch::LOADED, false)
             }
-            Role::Takeover => self.forget_abandoned(),
+            Role::TailCallIn => self.forget_abandoned(),
             Role::PublishBias { then_stop } => self.publish_bias(*then_stop)?,
         }
         self.jump(done);
@@ -67,7 +67,7 @@ impl Emitter<'_> {
             self.expr(value)?;
             self.put(8, offset, R0);
         }
-        self.call(Helper::PidTgid);
+        self.call(Helper::GetCurrentPidTgid);
         self.alu(Alu::Rsh, R0, 32);
         self.put(4, scratch::CALL, R0);
         self.get(4, R0, scratch::GROUP);
@@ -81,8 +81,8 @@ impl Emitter<'_> {
         self.put(4, layout::END, i32::from(offset + layout::REGION_DATA + length));
     }
 
-    fn recall(&mut self) {
-        self.map_call(Helper::MapLookup, MapRole::Remembered, scratch::CALL);
+    fn load_entry_registers(&mut self) {
+        self.map_call(Helper::MapLookupElem, MapRole::EntryRegisters, scratch::CALL);
         self.unless(Test::Eq, R0, 0, |e| {
             e.copy_words((RECORD, layout::ENTRY_WORDS), (R0, 0), layout::WORDS_SIZE);
             e.fixed_region(layout::REGIONS, Region::EntryWords, layout::WORDS_SIZE);
@@ -91,9 +91,9 @@ impl Emitter<'_> {
 
     /// A call still on record in a frame that is being entered anew was left without a return.
     fn forget_abandoned(&mut self) {
-        self.map_call(Helper::MapLookup, MapRole::Calls, scratch::CALL);
+        self.map_call(Helper::MapLookupElem, MapRole::Calls, scratch::CALL);
         self.unless(Test::Eq, R0, 0, |e| {
-            e.map_call(Helper::MapDelete, MapRole::Calls, scratch::CALL);
+            e.map_call(Helper::MapDeleteElem, MapRole::Calls, scratch::CALL);
             e.unless(Test::Ne, R0, 0, |e| e.count(Counter::Abandoned));
         });
     }
@@ -117,7 +117,7 @@ impl Emitter<'_> {
             self.push_nesting();
         }
         // Last, so that the time spent capturing is not counted as the call's.
-        self.call(Helper::Time);
+        self.call(Helper::KtimeGetNs);
         self.put(8, layout::ENTRY_TIME, R0);
         self.map_update(MapRole::Calls, scratch::CALL, 0, false);
         self.unless(Test::Eq, R0, 0, |e| e.count_and_leave(Counter::LostCalls));
@@ -127,11 +127,11 @@ impl Emitter<'_> {
 
     /// Takes back what the entry captured, under this site's own words and number.
     fn end_call(&mut self) {
-        let done = self.endings.done;
-        self.map_call(Helper::MapLookup, MapRole::Calls, scratch::CALL);
+        let done = self.epilogues.done;
+        self.map_call(Helper::MapLookupElem, MapRole::Calls, scratch::CALL);
         self.branch(Test::Eq, R0, 0, done);
         self.mov(HELD, R0);
-        self.call(Helper::Time);
+        self.call(Helper::KtimeGetNs);
         self.put(8, layout::TIME, R0);
         self.copy_words((RECORD, layout::BIAS), (HELD, layout::BIAS), 16);
         self.copy_words((RECORD, layout::THREAD_POINTER), (HELD, layout::THREAD_POINTER), 8);
@@ -145,8 +145,8 @@ impl Emitter<'_> {
         self.clamp(R2, self.sizes.call - layout::REGIONS as u32);
         self.address(R1, RECORD, layout::REGIONS);
         self.address(R3, HELD, layout::REGIONS);
-        self.call(Helper::PeekKernel);
-        self.map_call(Helper::MapDelete, MapRole::Calls, scratch::CALL);
+        self.call(Helper::ProbeReadKernel);
+        self.map_call(Helper::MapDeleteElem, MapRole::Calls, scratch::CALL);
         self.count(Counter::Returned);
         if self.plan.sink == (Sink::Events { nesting: true }) {
             self.find_nesting();
@@ -160,9 +160,9 @@ impl Emitter<'_> {
     /// Points `r0` at the depth, and then the frames, of the traced calls on this stack.
     fn find_nesting(&mut self) {
         self.get(8, R0, CALL_STACK);
-        self.unless(Test::Ne, R0, 0, |e| e.call(Helper::PidTgid));
+        self.unless(Test::Ne, R0, 0, |e| e.call(Helper::GetCurrentPidTgid));
         self.put(8, scratch::LOOKUP_KEY, R0);
-        self.map_call(Helper::MapLookup, MapRole::Nesting, scratch::LOOKUP_KEY);
+        self.map_call(Helper::MapLookupElem, MapRole::Nesting, scratch::LOOKUP_KEY);
     }
 
     fn push_nesting(&mut self) {
@@ -174,7 +174,7 @@ impl Emitter<'_> {
             e.put(8, 0, 0);
             e.map_update(MapRole::Nesting, scratch::LOOKUP_KEY, 0, true);
             e.put(8, 0, HELD);
-            e.map_call(Helper::MapLookup, MapRole::Nesting, scratch::LOOKUP_KEY);
+            e.map_call(Helper::MapLookupElem, MapRole::Nesting, scratch::LOOKUP_KEY);
             e.branch(Test::Eq, R0, 0, end);
         });
         // The calls that are really around this one are those with higher frames.

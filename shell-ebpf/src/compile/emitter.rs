@@ -15,25 +15,25 @@ pub(super) struct Emitter<'a> {
     pub kind: ProgramKind,
     pub code: Vec<Insn>,
     pub callbacks: Vec<Vec<Insn>>,
-    /// Where each body starts, in the order of their numbers.
+    /// Where each handler starts, in the order of their numbers.
     pub entries: Vec<Label>,
-    pub endings: Endings,
+    pub epilogues: Epilogues,
     /// Where a failing expression goes, and where `Break` does.
     pub on_failure: Label,
     pub on_break: Label,
-    /// The last offset at which the current body may start a region.
+    /// The last offset at which the current handler may start a region.
     pub last_region: u32,
     /// Whether loads go into the record.
     pub is_recording: bool,
-    /// Whether the current body can meet kernel addresses.
+    /// Whether the current handler can meet kernel addresses.
     pub reads_kernel: bool,
     temporaries: i16,
     labels: u32,
 }
 
-/// The code that all of a program's bodies end in.
+/// The code that all of a program's handlers end in.
 #[derive(Clone, Copy)]
-pub(super) struct Endings {
+pub(super) struct Epilogues {
     pub done: Label,
     pub sink: Label,
     pub start_call: Label,
@@ -59,7 +59,7 @@ impl<'a> Emitter<'a> {
             code: Vec::new(),
             callbacks: Vec::new(),
             entries: Vec::new(),
-            endings: Endings { done, sink, start_call, condition_failed, value_failed },
+            epilogues: Epilogues { done, sink, start_call, condition_failed, value_failed },
             on_failure: done,
             on_break: done,
             last_region: sizes.last_region,
@@ -92,8 +92,8 @@ impl<'a> Emitter<'a> {
         Vars::starting_at(self.sizes.first_internal_variable)
     }
 
-    /// Parks `r0` in a temporary while `body` runs, and gives `body` its offset.
-    pub fn with_parked<T>(&mut self, body: impl FnOnce(&mut Self, i16) -> T) -> T {
+    /// Spills `r0` to a temporary while `body` runs, and gives `body` its offset.
+    pub fn with_spilled<T>(&mut self, body: impl FnOnce(&mut Self, i16) -> T) -> T {
         let offset = self.sizes.temporaries_offset + self.temporaries * 8;
         self.put(8, offset, R0);
         self.temporaries += 1;
@@ -207,7 +207,7 @@ impl<'a> Emitter<'a> {
     pub fn map_update(&mut self, map: MapRole, key: i16, value: i16, only_if_absent: bool) {
         self.address(R3, RECORD, value);
         self.mov(R4, i32::from(only_if_absent));
-        self.map_call(Helper::MapUpdate, map, key);
+        self.map_call(Helper::MapUpdateElem, map, key);
     }
 
     pub fn atomic(&mut self, op: Atomic, base: Reg, offset: i16, value: Reg) {
@@ -222,6 +222,6 @@ impl<'a> Emitter<'a> {
 
     pub fn count_and_leave(&mut self, counter: Counter) {
         self.count(counter);
-        self.jump(self.endings.done);
+        self.jump(self.epilogues.done);
     }
 }

@@ -91,10 +91,10 @@ impl Emitter<'_> {
             return Ok(Source::Imm(small));
         }
         if !self.simple(R1, right) {
-            self.with_parked(|e, parked| {
+            self.with_spilled(|e, spilled| {
                 e.expr(right)?;
                 e.mov(R1, R0);
-                e.get(8, R0, parked);
+                e.get(8, R0, spilled);
                 Result::Ok(())
             })?;
         }
@@ -207,9 +207,9 @@ impl Emitter<'_> {
     fn primitive(&mut self, primitive: &Primitive) -> Result<()> {
         match primitive {
             Primitive::Helper(helper) => self.call(*helper),
-            Primitive::Peek { address, size, in_kernel } => {
+            Primitive::ProbeRead { address, size, in_kernel } => {
                 self.expr(address)?;
-                self.peek(*size, *in_kernel);
+                self.probe_read(*size, *in_kernel);
             }
             Primitive::UnwindWord(index) => {
                 self.expr(index)?;

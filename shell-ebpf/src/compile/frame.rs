@@ -1,9 +1,9 @@
-//! What surrounds the bodies: the gate, claiming scratch memory, dispatch, and sending the record.
+//! What surrounds the handlers: the generation check, scratch memory, dispatch, and output.
 
 use super::emitter::Emitter;
 use crate::asm::*;
 use crate::layout::{self, scratch};
-use crate::plan::{Body, Builtin, Expr, Node, Role, Sink};
+use crate::plan::{Builtin, Expr, Handler, Node, Role, Sink};
 use crate::{Counter, Error, Result};
 
 /// Scratch slots tried before a hit is given up, and counted.
@@ -14,101 +14,101 @@ const NO_WAKEUP: i32 = 1;
 const FORCE_WAKEUP: i32 = 2;
 
 impl Emitter<'_> {
-    /// Compiles a body, and gives its number in this program.
-    pub fn body(&mut self, body: &Body) -> Result<usize> {
+    /// Compiles a handler, and gives its number in this program.
+    pub fn handler(&mut self, handler: &Handler) -> Result<usize> {
         let start = self.label();
         self.entries.push(start);
         self.place(start);
-        for (word, holder, added) in &body.restored {
+        for (word, holder, added) in &handler.restored {
             self.load(8, R0, CONTEXT, i16::from(holder.0) * 8);
             self.constant(R1, *added as u64);
             self.alu(Alu::Add, R0, R1);
             self.put(8, layout::WORDS + i16::from(word.0) * 8, R0);
         }
         self.reads_kernel = self.kind.is_in_kernel();
-        for part in body.with_follower() {
+        for part in handler.with_chained() {
             part.visit(&mut |node| {
                 self.reads_kernel |= matches!(node, Node::Expr(Expr::Builtin(Builtin::Task)))
             });
         }
-        self.act(body)?;
+        self.handler_steps(handler)?;
         Ok(self.entries.len() - 1)
     }
 
-    fn act(&mut self, body: &Body) -> Result<()> {
-        let endings = self.endings;
-        let is_entry = matches!(body.role, Role::Enter { .. });
+    fn handler_steps(&mut self, handler: &Handler) -> Result<()> {
+        let epilogues = self.epilogues;
+        let is_entry = matches!(handler.role, Role::Enter { .. });
         self.last_region =
             if is_entry { self.sizes.last_entry_region } else { self.sizes.last_region };
         self.is_recording = false;
-        self.on_failure = endings.condition_failed;
-        if let Some(guard) = &body.guard {
-            self.branch_unless(guard, endings.done)?;
+        self.on_failure = epilogues.condition_failed;
+        if let Some(guard) = &handler.guard {
+            self.branch_unless(guard, epilogues.done)?;
         }
-        self.follow_call(body)?;
+        self.follow_call(handler)?;
 
         self.is_recording = matches!(self.plan.sink, Sink::Events { .. });
-        if let Role::Change(value) = &body.role {
+        if let Role::Change(value) = &handler.role {
             self.expr(value)?;
             self.put(8, layout::NEW, R0);
             self.mov(R2, R0);
             self.push(Insn::MapValue(R1, MapRole::State));
             self.atomic(Atomic::Exchange, R1, layout::WATCHED, R0);
             self.put(8, layout::OLD, R0);
-            self.branch(Test::Eq, R0, R2, endings.done);
+            self.branch(Test::Eq, R0, R2, epilogues.done);
         }
-        if let Some(condition) = &body.condition {
-            self.branch_unless(condition, endings.done)?;
+        if let Some(condition) = &handler.condition {
+            self.branch_unless(condition, epilogues.done)?;
         }
-        self.on_failure = endings.value_failed;
-        if let Role::Enter { saved, then } = &body.role {
+        self.on_failure = epilogues.value_failed;
+        if let Role::Enter { saved, then } = &handler.role {
             self.save_values(saved)?;
-            self.statements(&body.statements)?;
+            self.statements(&handler.statements)?;
             if let Some(exit) = then {
                 self.start_call()?;
-                return self.act(exit);
+                return self.handler_steps(exit);
             }
-            self.jump(endings.start_call);
+            self.jump(epilogues.start_call);
         } else {
-            self.statements(&body.statements)?;
-            self.build_key(body)?;
-            self.jump(endings.sink);
+            self.statements(&handler.statements)?;
+            self.build_key(handler)?;
+            self.jump(epilogues.sink);
         }
         Ok(())
     }
 
     /// Puts the program together. Without cookies, it serves only `first_site`.
     pub fn finish(mut self, first_site: usize) -> Result<Program> {
-        let bodies = std::mem::take(&mut self.code);
-        let (endings, leave) = (self.endings, self.label());
-        self.on_failure = endings.done;
-        self.check_gate(leave);
+        let handlers = std::mem::take(&mut self.code);
+        let (epilogues, leave) = (self.epilogues, self.label());
+        self.on_failure = epilogues.done;
+        self.check_generation(leave);
         self.claim_scratch(leave);
         self.start_record(first_site);
         self.dispatch(&self.entries.clone(), 0);
-        self.code.extend(bodies);
+        self.code.extend(handlers);
 
-        self.place(endings.condition_failed);
+        self.place(epilogues.condition_failed);
         self.count_and_leave(Counter::ConditionFailed);
-        self.place(endings.value_failed);
+        self.place(epilogues.value_failed);
         self.count_and_leave(Counter::ValueFailed);
-        self.place(endings.start_call);
+        self.place(epilogues.start_call);
         self.start_call()?;
-        self.jump(endings.done);
-        self.place(endings.sink);
+        self.jump(epilogues.done);
+        self.place(epilogues.sink);
         if self.plan.once {
             self.push(Insn::MapValue(R1, MapRole::State));
             self.constant(R0, self.identity.generation.into());
             self.mov(R2, 0);
-            self.atomic(Atomic::CompareExchange, R1, layout::GATE, R2);
-            self.branch(Test::Ne, R0, self.identity.generation as i32, endings.done);
+            self.atomic(Atomic::CompareExchange, R1, layout::ENABLED_GENERATION, R2);
+            self.branch(Test::Ne, R0, self.identity.generation as i32, epilogues.done);
         }
         self.count(Counter::Matched);
         match &self.plan.sink {
             Sink::Events { .. } => self.send_record()?,
             Sink::Aggregate(layout) => self.update_row(layout),
         }
-        self.place(endings.done);
+        self.place(epilogues.done);
         self.put(8, scratch::BUSY, 0);
         self.place(leave);
         self.mov(R0, 0);
@@ -127,14 +127,14 @@ impl Emitter<'_> {
         self.store(4, STACK, KEY_SLOT, index);
         self.push(Insn::Map(R1, map));
         self.address(R2, STACK, KEY_SLOT);
-        self.call(Helper::MapLookup);
+        self.call(Helper::MapLookupElem);
         self.branch(Test::Eq, R0, 0, missing);
     }
 
-    fn check_gate(&mut self, leave: Label) {
+    fn check_generation(&mut self, leave: Label) {
         self.mov(CONTEXT, R1);
         self.push(Insn::MapValue(R1, MapRole::State));
-        self.load(8, R1, R1, layout::GATE);
+        self.load(8, R1, R1, layout::ENABLED_GENERATION);
         self.branch(Test::Ne, R1, self.identity.generation as i32, leave);
         self.look_up_index(MapRole::Counters, 0, leave);
         self.mov(COUNTERS, R0);
@@ -145,7 +145,7 @@ impl Emitter<'_> {
         let (again, claimed, slots) = (self.label(), self.label(), self.sizes.slots);
         self.mov(HELD, 0);
         self.place(again);
-        self.call(Helper::Cpu);
+        self.call(Helper::GetSmpProcessorId);
         self.alu(Alu::Mul, R0, (slots / self.host.cpus) as i32);
         self.alu(Alu::Add, R0, HELD);
         self.alu(Alu::And, R0, slots as i32 - 1);
@@ -161,7 +161,7 @@ impl Emitter<'_> {
         self.place(claimed);
     }
 
-    /// Fills in what is known before the body runs, and leaves the body's number in `r0`.
+    /// Fills in what is known before the handler runs, and leaves the handler's number in `r0`.
     fn start_record(&mut self, first_site: usize) {
         self.copy_words((RECORD, layout::WORDS), (CONTEXT, 0), self.kind.context_words() * 8);
         self.put(8, layout::CONTEXT, CONTEXT);
@@ -173,7 +173,7 @@ impl Emitter<'_> {
         self.put(4, layout::REGIONS + layout::REGION_KIND, 0);
         if self.kind.has_cookies() {
             self.mov(R1, CONTEXT);
-            self.call(Helper::Cookie);
+            self.call(Helper::GetAttachCookie);
         } else {
             self.mov(R0, first_site as i32);
         }
@@ -209,17 +209,17 @@ impl Emitter<'_> {
         self.put(4, layout::TAG, self.identity.tag as i32);
         self.get(8, R0, layout::TIME);
         self.unless(Test::Ne, R0, 0, |e| {
-            e.call(Helper::Time);
+            e.call(Helper::KtimeGetNs);
             e.put(8, layout::TIME, R0);
         });
         self.stamp_ids()?;
-        self.call(Helper::UidGid);
+        self.call(Helper::GetCurrentUidGid);
         self.put(8, layout::UID, R0);
-        self.call(Helper::Cpu);
+        self.call(Helper::GetSmpProcessorId);
         self.put(4, layout::CPU, R0);
         self.address(R1, RECORD, layout::THREAD_NAME);
         self.mov(R2, layout::THREAD_NAME_SIZE as i32);
-        self.call(Helper::ThreadName);
+        self.call(Helper::GetCurrentComm);
 
         // Waking the reader costs ten times the rest of a hit, so it is done only when asked for.
         self.mov(R4, NO_WAKEUP);
@@ -233,7 +233,7 @@ impl Emitter<'_> {
         self.mov(R2, RECORD);
         self.get(4, R3, layout::END);
         self.clamp(R3, self.sizes.record);
-        self.call(Helper::RingOutput);
+        self.call(Helper::RingbufOutput);
         self.unless(Test::Eq, R0, 0, |e| e.count(Counter::LostRing));
         Ok(())
     }

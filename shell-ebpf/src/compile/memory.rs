@@ -13,8 +13,8 @@ impl Emitter<'_> {
     /// Copies `r2` bytes from the address in `r3` to `r1`; `r0` is zero if it could.
     fn copy_in(&mut self) {
         self.call_for_space(
-            if self.kind.can_sleep() { Helper::CopyFromUser } else { Helper::PeekUser },
-            Helper::PeekKernel,
+            if self.kind.can_sleep() { Helper::CopyFromUser } else { Helper::ProbeReadUser },
+            Helper::ProbeReadKernel,
         );
     }
 
@@ -80,9 +80,9 @@ impl Emitter<'_> {
     }
 
     /// Replaces the address in `r0` by the value there, without faulting or recording.
-    pub fn peek(&mut self, size: u8, in_kernel: bool) {
+    pub fn probe_read(&mut self, size: u8, in_kernel: bool) {
         self.read_word(size, |e| {
-            e.call(if in_kernel { Helper::PeekKernel } else { Helper::PeekUser })
+            e.call(if in_kernel { Helper::ProbeReadKernel } else { Helper::ProbeReadUser })
         });
     }
 
@@ -127,7 +127,7 @@ impl Emitter<'_> {
         self.mov(R1, CONTEXT);
         self.mov(R3, layout::MAX_KERNEL_FRAMES as i32 * 8);
         self.mov(R4, 0);
-        self.call(Helper::KernelStack);
+        self.call(Helper::GetStack);
     }
 
     pub fn read_text(&mut self, text: &Text, limit: u32, start: Var, length: Var) -> Result<()> {
@@ -163,18 +163,18 @@ impl Emitter<'_> {
     }
 
     /// Reads as many bytes as the variable at `wanted` says.
-    fn peek_text(&mut self, limit: u32, wanted: i16) {
+    fn probe_read_str(&mut self, limit: u32, wanted: i16) {
         self.address(R1, HELD, REGION_DATA);
         self.get(8, R2, wanted);
         self.clamp(R2, limit);
         self.alu(Alu::Add, R2, 1);
         self.load(8, R3, HELD, REGION_ADDRESS);
-        self.call_for_space(Helper::PeekUserText, Helper::PeekKernelText);
+        self.call_for_space(Helper::ProbeReadUserStr, Helper::ProbeReadKernelStr);
     }
 
     fn read_terminated(&mut self, limit: u32, length: i16) {
         let read = self.label();
-        self.peek_text(limit, length);
+        self.probe_read_str(limit, length);
         self.branch(Test::Sgt, R0, 0, read);
         // No string helper can fault a page in, so each page is touched before trying again. The
         // pages after the one where the string ends are left alone.
@@ -186,7 +186,7 @@ impl Emitter<'_> {
             self.load(8, R3, HELD, REGION_ADDRESS);
             self.alu(Alu::Add, R3, (page * PAGE_SIZE) as i32);
             self.copy_in();
-            self.peek_text(limit, length);
+            self.probe_read_str(limit, length);
             self.branch(Test::Sgt, R0, 0, read);
         }
         self.store(4, HELD, REGION_LENGTH, 1);
@@ -207,11 +207,11 @@ impl Emitter<'_> {
         let size = layout::THREAD_NAME_SIZE as i32;
         self.address(R1, RECORD, layout::THREAD_NAME);
         self.mov(R2, size);
-        self.call(Helper::ThreadName);
+        self.call(Helper::GetCurrentComm);
         self.address(R1, HELD, REGION_DATA);
         self.mov(R2, size);
         self.address(R3, RECORD, layout::THREAD_NAME);
-        self.call(Helper::PeekKernelText);
+        self.call(Helper::ProbeReadKernelStr);
         self.alu(Alu::Sub, R0, 1);
         self.clamp(R0, limit);
         self.put(8, length, R0);

@@ -25,17 +25,17 @@ use crate::hook::ProgramKind;
 use crate::kernel::Host;
 use crate::plan::Plan;
 
-/// Loading time grows faster than length, so a plan with many bodies gets several programs.
+/// Loading time grows faster than length, so a plan with many handlers gets several programs.
 const PREFERRED_LENGTH: usize = 6000;
 /// The kernel allows a program 256 functions.
 const PREFERRED_CALLBACKS: usize = 100;
 
-/// What makes one arming of a plan differ from another.
+/// What makes one loading of a plan differ from another.
 #[derive(Clone, Copy)]
 pub(crate) struct Identity {
     /// Stamped on each record.
     pub tag: u32,
-    /// The programs run only while the probe's gate holds this.
+    /// The programs run only while the probe has this generation enabled.
     pub generation: u32,
 }
 
@@ -70,16 +70,16 @@ pub(crate) fn compile(
             let mut entries = HashMap::new();
             let mut served = Vec::new();
             while let Some((site, later)) = rest.split_first() {
-                let body = plan.sites[*site].body;
-                if let Entry::Vacant(slot) = entries.entry(body) {
+                let handler = plan.sites[*site].body;
+                if let Entry::Vacant(slot) = entries.entry(handler) {
                     if emitter.length() > PREFERRED_LENGTH
                         || emitter.callback_count() > PREFERRED_CALLBACKS
                     {
                         break;
                     }
-                    slot.insert(emitter.body(&plan.bodies[body])?);
+                    slot.insert(emitter.handler(&plan.bodies[handler])?);
                 }
-                served.push((*site, (entries[&body] as u64) << 32 | *site as u64));
+                served.push((*site, (entries[&handler] as u64) << 32 | *site as u64));
                 rest = later;
             }
             compiled.push(Compiled {

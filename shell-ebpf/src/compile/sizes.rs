@@ -2,7 +2,7 @@
 
 use crate::aggregate::key_size;
 use crate::layout::{self, scratch};
-use crate::plan::{Body, Expr, Key, Node, Plan, Role, Sink, Stmt};
+use crate::plan::{Expr, Handler, Key, Node, Plan, Role, Sink, Stmt};
 use crate::{Error, Result};
 
 const MAX_RECORD: u64 = 2 << 20;
@@ -36,7 +36,7 @@ pub(crate) struct Sizes {
 }
 
 #[derive(Default)]
-struct Need {
+struct Usage {
     total: u64,
     largest: u64,
     variables: u32,
@@ -54,7 +54,7 @@ fn depth(expr: &Expr) -> u32 {
     operators
 }
 
-impl Need {
+impl Usage {
     fn add(&mut self, node: Node) {
         let region = match node {
             Node::Expr(Expr::Load { .. }) => 8,
@@ -67,7 +67,7 @@ impl Need {
             Node::Stmt(Stmt::Let(var, _)) => return self.variables = self.variables.max(var.0 + 1),
             Node::Stmt(Stmt::Loop { limit, index, body, .. }) => {
                 // The first round is counted as the visit goes on into the body.
-                let mut round = Need::default();
+                let mut round = Usage::default();
                 body.iter().for_each(|statement| statement.visit(&mut |node| round.add(node)));
                 self.total = self
                     .total
@@ -82,14 +82,14 @@ impl Need {
         self.largest = self.largest.max(size);
     }
 
-    fn of(body: &Body, key_size: u32) -> Need {
-        let mut need = Need::default();
-        body.visit(&mut |node| need.add(node));
-        if body.keys.iter().any(|key| matches!(key, Key::Text(_))) {
-            need.total = need.total.saturating_add(key_size as u64 * 2);
-            need.largest = need.largest.max(key_size as u64 + 32);
+    fn of(handler: &Handler, key_size: u32) -> Usage {
+        let mut usage = Usage::default();
+        handler.visit(&mut |node| usage.add(node));
+        if handler.keys.iter().any(|key| matches!(key, Key::Text(_))) {
+            usage.total = usage.total.saturating_add(key_size as u64 * 2);
+            usage.largest = usage.largest.max(key_size as u64 + 32);
         }
-        need
+        usage
     }
 }
 
@@ -99,10 +99,10 @@ impl Sizes {
         if key > MAX_KEY_SIZE {
             return Err(Error::TooLarge("its keys take over 8 KiB; lower `string-size`"));
         }
-        let (mut at_entry, mut later, mut saved) = (Need::default(), Need::default(), 0);
-        for body in plan.bodies.iter().flat_map(Body::with_follower) {
-            let own = Need::of(body, key);
-            let most = if let Role::Enter { saved: values, .. } = &body.role {
+        let (mut at_entry, mut later, mut saved) = (Usage::default(), Usage::default(), 0);
+        for handler in plan.bodies.iter().flat_map(Handler::with_chained) {
+            let own = Usage::of(handler, key);
+            let most = if let Role::Enter { saved: values, .. } = &handler.role {
                 saved = saved.max(values.len() as u64);
                 &mut at_entry
             } else {

@@ -11,48 +11,54 @@ fn helper(helper: Helper) -> Expr {
     Primitive::Helper(helper).into()
 }
 
-pub(super) fn peek_kernel(base: Expr, offset: u32, size: u8) -> Expr {
-    Primitive::Peek { address: base.plus(u64::from(offset)).into(), size, in_kernel: true }.into()
+pub(super) fn probe_read_kernel(base: Expr, offset: u32, size: u8) -> Expr {
+    Primitive::ProbeRead { address: base.plus(u64::from(offset)).into(), size, in_kernel: true }
+        .into()
 }
 
 impl Emitter<'_> {
     /// The id of `task` in the pid namespace that is `level` deep.
     fn id_in_namespace(task: Expr, level: u32, layout: &TaskLayout) -> Expr {
-        let pid = peek_kernel(task, layout.thread_pid, 8);
-        let is_deep_enough =
-            Expr::Const(u64::from(level) - 1).below(peek_kernel(pid.clone(), layout.pid_level, 4));
+        let pid = probe_read_kernel(task, layout.thread_pid, 8);
+        let is_deep_enough = Expr::Const(u64::from(level) - 1).below(probe_read_kernel(
+            pid.clone(),
+            layout.pid_level,
+            4,
+        ));
         let entry = layout.pid_numbers + level * TaskLayout::PID_ENTRY_SIZE;
         // A process in another namespace of the same depth has numbers that mean nothing here.
-        let namespace = peek_kernel(pid.clone(), entry + 8, 8);
+        let namespace = probe_read_kernel(pid.clone(), entry + 8, 8);
         let is_ours =
-            peek_kernel(namespace, layout.namespace_inode, 4).equals(layout.own_namespace);
-        is_deep_enough.and(is_ours).and(peek_kernel(pid, entry, 4))
+            probe_read_kernel(namespace, layout.namespace_inode, 4).equals(layout.own_namespace);
+        is_deep_enough.and(is_ours).and(probe_read_kernel(pid, entry, 4))
     }
 
     pub fn builtin(&mut self, builtin: Builtin) -> Result<()> {
-        let (host, task) = (self.host, helper(Helper::Task));
+        let (host, task) = (self.host, helper(Helper::GetCurrentTask));
         let value = match builtin {
             Builtin::Pid | Builtin::Tid if host.namespace_level > 0 => {
                 let layout = host.task_layout()?;
                 let owner = if builtin == Builtin::Pid {
-                    peek_kernel(task, layout.group_leader, 8)
+                    probe_read_kernel(task, layout.group_leader, 8)
                 } else {
                     task
                 };
                 Self::id_in_namespace(owner, host.namespace_level, layout)
             }
-            Builtin::Pid => helper(Helper::PidTgid).shift_right(32),
-            Builtin::Tid => helper(Helper::PidTgid).extend(32, false),
-            Builtin::Uid => helper(Helper::UidGid).extend(32, false),
-            Builtin::Gid => helper(Helper::UidGid).shift_right(32),
-            Builtin::Cpu => helper(Helper::Cpu),
+            Builtin::Pid => helper(Helper::GetCurrentPidTgid).shift_right(32),
+            Builtin::Tid => helper(Helper::GetCurrentPidTgid).extend(32, false),
+            Builtin::Uid => helper(Helper::GetCurrentUidGid).extend(32, false),
+            Builtin::Gid => helper(Helper::GetCurrentUidGid).shift_right(32),
+            Builtin::Cpu => helper(Helper::GetSmpProcessorId),
             Builtin::Task => task,
-            Builtin::Cgroup => helper(Helper::Cgroup),
+            Builtin::Cgroup => helper(Helper::GetCurrentCgroupId),
             Builtin::MainStackTop | Builtin::ThreadPointer => match (builtin, host.task_layout()) {
-                (Builtin::MainStackTop, Ok(layout)) => {
-                    peek_kernel(peek_kernel(task, layout.memory, 8), layout.start_stack, 8)
-                }
-                (_, Ok(layout)) => peek_kernel(task, layout.thread_pointer, 8),
+                (Builtin::MainStackTop, Ok(layout)) => probe_read_kernel(
+                    probe_read_kernel(task, layout.memory, 8),
+                    layout.start_stack,
+                    8,
+                ),
+                (_, Ok(layout)) => probe_read_kernel(task, layout.thread_pointer, 8),
                 (_, Err(_)) => Expr::fail("the kernel has no BTF"),
             },
             other => return self.builtin_in_place(other),
@@ -77,9 +83,9 @@ impl Emitter<'_> {
             }
             Builtin::Context => self.get(8, R0, layout::CONTEXT),
             Builtin::UserRegisters => {
-                self.call(Helper::TypedTask);
+                self.call(Helper::GetCurrentTaskBtf);
                 self.mov(R1, R0);
-                self.call(Helper::TaskRegisters);
+                self.call(Helper::TaskPtRegs);
                 // Through memory, so that the verifier takes it for a plain number.
                 self.put(8, layout::USER_REGISTERS, R0);
                 self.get(8, R0, layout::USER_REGISTERS);
@@ -99,7 +105,7 @@ impl Emitter<'_> {
     pub fn find_process(&mut self) -> Result<()> {
         self.builtin(Builtin::Pid)?;
         self.put(4, scratch::LOOKUP_KEY, R0);
-        self.map_call(Helper::MapLookup, MapRole::Processes, scratch::LOOKUP_KEY);
+        self.map_call(Helper::MapLookupElem, MapRole::Processes, scratch::LOOKUP_KEY);
         Ok(())
     }
 
@@ -136,7 +142,7 @@ impl Emitter<'_> {
 
     pub fn stamp_ids(&mut self) -> Result<()> {
         if self.host.namespace_level == 0 {
-            self.call(Helper::PidTgid);
+            self.call(Helper::GetCurrentPidTgid);
             self.put(8, layout::TID, R0);
             return Ok(());
         }

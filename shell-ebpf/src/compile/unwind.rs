@@ -10,8 +10,8 @@ use crate::{Result, StackEnd, arch};
 
 const SEARCH_STEPS: u32 = 32;
 
-fn peek(address: Expr) -> Expr {
-    Primitive::Peek { address: address.into(), size: 8, in_kernel: false }.into()
+fn probe_read(address: Expr) -> Expr {
+    Primitive::ProbeRead { address: address.into(), size: 8, in_kernel: false }.into()
 }
 
 fn table_word(index: Expr) -> Expr {
@@ -104,14 +104,16 @@ impl Unwinder {
         let field =
             |(shift, bits): (u64, u8)| rule.get().shift_right(shift).extend(bits, true).times(8);
         let (offset, saved_frame) = (field(table::CFA_OFFSET), field(table::SAVED_FRAME_POINTER));
-        let restore_frame =
-            Stmt::when(saved_frame.clone(), vec![frame.set(peek(cfa.get().plus(saved_frame)))]);
+        let restore_frame = Stmt::when(
+            saved_frame.clone(),
+            vec![frame.set(probe_read(cfa.get().plus(saved_frame)))],
+        );
         // Without a rule, a frame pointer is trusted only if it points a little way up the stack.
         let is_plausible =
             frame.get().minus(stack).below(1 << 24).and(frame.get().mask(7).equals(0));
         let by_frame_pointer = Stmt::If(
             is_plausible,
-            vec![cfa.set(frame.get().plus(16)), frame.set(peek(frame.get()))],
+            vec![cfa.set(frame.get().plus(16)), frame.set(probe_read(frame.get()))],
             self.end(StackEnd::NoRule),
         );
         let pushed_in_plt = Expr::Const(10).below(instruction.get().mask(15)).times(8);
@@ -126,7 +128,10 @@ impl Unwinder {
             ),
             (
                 RuleKind::Realigned,
-                vec![cfa.set(peek(frame.get().plus(offset))), frame.set(peek(frame.get()))],
+                vec![
+                    cfa.set(probe_read(frame.get().plus(offset))),
+                    frame.set(probe_read(frame.get())),
+                ],
             ),
             (RuleKind::Plt, vec![cfa.set(stack.get().plus(8).plus(pushed_in_plt))]),
             (RuleKind::Missing, vec![by_frame_pointer]),
@@ -137,11 +142,11 @@ impl Unwinder {
                 vec![Stmt::If(is(kind), then, rest)]
             });
         call.extend([
-            instruction.set(peek(cfa.get().offset(-8))),
+            instruction.set(probe_read(cfa.get().offset(-8))),
             stack.set(cfa),
             self.after_call.set(1),
         ]);
-        let saved = |offset| peek(stack.get().offset(offset));
+        let saved = |offset| probe_read(stack.get().offset(offset));
         let signal = vec![
             instruction.set(saved(arch::SIGNAL_INSTRUCTION_POINTER)),
             frame.set(saved(arch::SIGNAL_FRAME_POINTER)),

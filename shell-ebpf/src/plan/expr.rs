@@ -145,7 +145,7 @@ pub struct Intrinsic(pub(crate) Primitive);
 pub(crate) enum Primitive {
     Helper(crate::asm::Helper),
     /// A read that never faults a page in and leaves nothing in the record.
-    Peek {
+    ProbeRead {
         address: Arc<Expr>,
         size: u8,
         in_kernel: bool,
@@ -398,7 +398,7 @@ impl Expr {
             | Expr::Buffered { offset: a, .. }
             | Expr::Extend { value: a, .. }
             | Expr::Intrinsic(Intrinsic(
-                Primitive::Peek { address: a, .. }
+                Primitive::ProbeRead { address: a, .. }
                 | Primitive::UnwindWord(a)
                 | Primitive::CopiedBias(a),
             )) => a.visit(visitor),

@@ -10,12 +10,16 @@ use std::sync::Arc;
 pub use expr::{Builtin, Expr, FloatOp, Intrinsic, Op, Var, Vars};
 pub use text::Text;
 
+#[allow(deprecated)]
+pub use crate::deprecated::Body;
+
 use crate::UnwindTable;
 use crate::arch::Word;
 
 pub struct Plan {
     pub sites: Vec<Site>,
-    pub bodies: Vec<Body>,
+    /// The handlers, which sites name by index.
+    pub bodies: Vec<Handler>,
     pub sink: Sink,
     /// Whether the first hit that meets the condition switches the probe off.
     pub once: bool,
@@ -29,6 +33,7 @@ pub struct Site {
     pub hook: Hook,
     /// Where the hook is in its file; the load bias is the instruction pointer less this.
     pub file_address: u64,
+    /// The index of its handler.
     pub body: usize,
     /// Sites that take part in the same calls share one.
     pub group: u32,
@@ -106,9 +111,9 @@ pub enum Buckets {
     Linear { step: u64 },
 }
 
-/// What runs at a site. Sites with equal bodies share their code.
+/// What runs at a site. Sites with equal handlers share their code.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Body {
+pub struct Handler {
     /// For a probe that was moved: each word to restore, the word that holds it, and what to add.
     pub restored: Vec<(Word, Word, i64)>,
     /// Zero means that this was no hit at all, and nothing is counted.
@@ -116,7 +121,7 @@ pub struct Body {
     pub role: Role,
     /// Which call this is. Every role but a plain hit needs it.
     pub call: Option<Call>,
-    /// Whether to ignore an arrival that a [`Role::Handover`] announced.
+    /// Whether to ignore an arrival that a [`Role::TailCallOut`] announced.
     pub skips_handovers: bool,
     pub condition: Option<Expr>,
     pub statements: Vec<Stmt>,
@@ -128,21 +133,21 @@ pub struct Body {
 pub enum Role {
     #[default]
     Hit,
-    /// A hit that can use the registers which [`Role::Remember`] kept.
-    Recall,
+    /// A hit that can use the registers which [`Role::SaveEntryRegisters`] kept.
+    HitWithEntryRegisters,
     /// Keeps the registers at a function's entry, and reports nothing.
-    Remember,
+    SaveEntryRegisters,
     /// Starts a call, and keeps what it captures, and the values `saved`, until the return.
     /// Where the first instruction is also a way out, `then` is what runs for that.
     Enter {
         saved: Vec<Expr>,
-        then: Option<Box<Body>>,
+        then: Option<Box<Handler>>,
     },
     Return,
-    /// Announces that the call goes on at a function's entry.
-    Handover,
-    /// Forgets the call unless a handover announced this arrival.
-    Takeover,
+    /// A jump to a function's entry: announces that the call goes on there.
+    TailCallOut,
+    /// Forgets the call unless a [`Role::TailCallOut`] announced this arrival.
+    TailCallIn,
     /// A hit only if this value differs from the last one seen.
     Change(Expr),
     /// Notes the site's load bias as that of the module numbered by its group.
@@ -239,12 +244,12 @@ pub enum Node<'a> {
     Expr(&'a Expr),
 }
 
-impl Body {
-    /// This body, and the one that runs right after it.
-    pub fn with_follower(&self) -> impl Iterator<Item = &Body> {
-        let follower =
+impl Handler {
+    /// This handler, and the one that runs right after it.
+    pub fn with_chained(&self) -> impl Iterator<Item = &Handler> {
+        let chained =
             if let Role::Enter { then, .. } = &self.role { then.as_deref() } else { None };
-        [self].into_iter().chain(follower)
+        [self].into_iter().chain(chained)
     }
 
     /// Visits everything that runs at this site.

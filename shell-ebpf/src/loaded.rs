@@ -13,7 +13,7 @@ use crate::hook::ProgramKind;
 use crate::layout::{self, read_u64, scratch};
 use crate::maps::{Kind, RawMap};
 use crate::plan::{Hook, Plan};
-use crate::{Error, Kernel, Record, Result, Tally, sys};
+use crate::{Error, Kernel, ProbeMaps, Record, Result, sys};
 
 /// A file, whether its probes fire at returns, and the words that describe each probe.
 type FileProbes<'a> = (&'a Arc<File>, bool, Vec<[u64; 3]>);
@@ -27,7 +27,7 @@ const CLOSING_THREADS: usize = 64;
 /// Told of each step done and of their number; returning false gives up.
 pub type Progress<'a> = &'a mut dyn FnMut(usize, usize) -> bool;
 
-pub struct Armed {
+pub struct LoadedPlan {
     programs: Vec<Compiled>,
     hooks: Vec<Hook>,
     maps: HashMap<MapRole, RawMap>,
@@ -36,7 +36,7 @@ pub struct Armed {
     loaded: HashMap<(usize, bool), OwnedFd>,
     has_uprobe_multi: bool,
     // The programs refer to these by descriptor.
-    _shared: (Arc<Kernel>, Arc<Tally>),
+    _shared: (Arc<Kernel>, Arc<ProbeMaps>),
 }
 
 /// Holds probes in place. Nothing is pinned, so they go with it, or with nsdb however it ends.
@@ -92,15 +92,15 @@ fn own_map(role: MapRole, plan: &Plan, sizes: &Sizes) -> Result<RawMap> {
             let entries = (CALL_MEMORY / sizes.call).clamp(CALL_BOUNDS.0, CALL_BOUNDS.1);
             RawMap::new("calls", Kind::Hash, scratch::CALL_SIZE, sizes.call, entries)
         }
-        MapRole::Remembered => RawMap::new(
+        MapRole::EntryRegisters => RawMap::new(
             "entries",
             Kind::LruHash,
             scratch::CALL_SIZE,
             layout::WORDS_SIZE as u32,
             RECENT_CALLS,
         ),
-        MapRole::Handovers => {
-            RawMap::new("handovers", Kind::LruHash, scratch::CALL_SIZE, 8, RECENT_CALLS)
+        MapRole::TailCalls => {
+            RawMap::new("tail_calls", Kind::LruHash, scratch::CALL_SIZE, 8, RECENT_CALLS)
         }
         MapRole::Unwind => RawMap::holding(
             "unwind",
@@ -119,16 +119,16 @@ fn own_map(role: MapRole, plan: &Plan, sizes: &Sizes) -> Result<RawMap> {
     }
 }
 
-impl Armed {
-    /// Compiles the plan. Its records carry `tag`, and it runs while the tally's gate is open to
-    /// `generation`.
+impl LoadedPlan {
+    /// Compiles the plan. Its records carry `tag`, and it runs while `generation` is the one that
+    /// `probe_maps` has enabled.
     pub fn new(
         kernel: &Arc<Kernel>,
-        tally: &Arc<Tally>,
+        probe_maps: &Arc<ProbeMaps>,
         plan: &Plan,
         tag: u32,
         generation: u32,
-    ) -> Result<Armed> {
+    ) -> Result<LoadedPlan> {
         let (programs, sizes) = compile(plan, &kernel.host, Identity { tag, generation })?;
         let (mut maps, mut descriptors) = (HashMap::new(), HashMap::new());
         for role in programs.iter().flat_map(|compiled| compiled.program.maps()) {
@@ -138,21 +138,21 @@ impl Armed {
                 MapRole::WakeRequest => kernel.ring().wake_descriptor,
                 MapRole::Processes => kernel.processes.descriptor(),
                 MapRole::Nesting => kernel.nesting()?.descriptor(),
-                MapRole::State => tally.state.descriptor(),
-                MapRole::Counters => tally.counters_descriptor,
-                MapRole::Rows => tally.rows.as_ref().map_or(-1, |(map, _)| map.descriptor()),
+                MapRole::State => probe_maps.state.descriptor(),
+                MapRole::Counters => probe_maps.counters_descriptor,
+                MapRole::Rows => probe_maps.rows.as_ref().map_or(-1, |(map, _)| map.descriptor()),
                 _ => maps.entry(role).insert_entry(own_map(role, plan, &sizes)?).get().descriptor(),
             };
             descriptors.insert(role, descriptor);
         }
-        Ok(Armed {
+        Ok(LoadedPlan {
             programs,
             hooks: plan.sites.iter().map(|site| site.hook.clone()).collect(),
             maps,
             descriptors,
             loaded: HashMap::new(),
             has_uprobe_multi: kernel.has_uprobe_multi,
-            _shared: (kernel.clone(), tally.clone()),
+            _shared: (kernel.clone(), probe_maps.clone()),
         })
     }
 
@@ -161,12 +161,13 @@ impl Armed {
         self.programs.iter().map(|compiled| compiled.program.to_string()).collect()
     }
 
-    fn load(&mut self, index: usize, for_many: bool) -> Result<()> {
-        if !self.loaded.contains_key(&(index, for_many)) {
+    fn load(&mut self, index: usize, uprobe_multi: bool) -> Result<()> {
+        if !self.loaded.contains_key(&(index, uprobe_multi)) {
             let Compiled { kind, program, .. } = &self.programs[index];
             let code =
                 program.encode(&|role| self.descriptors.get(&role).copied().unwrap_or(-1))?;
-            self.loaded.insert((index, for_many), kind.load(&code, program.sleeps(), for_many)?);
+            self.loaded
+                .insert((index, uprobe_multi), kind.load(&code, program.sleeps(), uprobe_multi)?);
         }
         Ok(())
     }
@@ -178,7 +179,8 @@ impl Armed {
         process: Option<(u32, u32)>,
         progress: Progress,
     ) -> Result<Attachment> {
-        let for_many = self.has_uprobe_multi && process.is_none_or(|(pid, thread)| pid == thread);
+        let uprobe_multi =
+            self.has_uprobe_multi && process.is_none_or(|(pid, thread)| pid == thread);
         let thread = process.map(|(_, thread)| thread);
         let mut attachment = Attachment::default();
         let (mut done, total) = (0, self.hooks.len());
@@ -186,8 +188,8 @@ impl Armed {
             .filter(|index| self.programs[*index].kind == ProgramKind::Uprobe)
             .collect::<Vec<_>>()
         {
-            self.load(index, for_many)?;
-            let program = self.loaded[&(index, for_many)].as_fd();
+            self.load(index, uprobe_multi)?;
+            let program = self.loaded[&(index, uprobe_multi)].as_fd();
             let mut links: Vec<FileProbes> = Vec::new();
             for (site, cookie) in &self.programs[index].sites {
                 let Hook::Uprobe { file, offset, semaphore, at_return } = &self.hooks[*site] else {
@@ -196,7 +198,7 @@ impl Armed {
                 let place = [*offset, semaphore.unwrap_or(0), *cookie];
                 match links
                     .iter_mut()
-                    .find(|link| for_many && Arc::ptr_eq(link.0, file) && link.1 == *at_return)
+                    .find(|link| uprobe_multi && Arc::ptr_eq(link.0, file) && link.1 == *at_return)
                 {
                     Some(link) => link.2.push(place),
                     None => links.push((file, *at_return, vec![place])),
@@ -204,7 +206,7 @@ impl Armed {
             }
             for (file, at_return, places) in links {
                 let [offset, semaphore, cookie] = places[0];
-                let link = match for_many {
+                let link = match uprobe_multi {
                     true => sys::attach_uprobes(
                         program,
                         &path_of(file),

@@ -1,4 +1,4 @@
-//! A probe's lasting state in the kernel: its gate, its counters and its aggregate.
+//! A probe's lasting state in the kernel: its enabled generation, its counters and its aggregate.
 
 use std::ops::Index;
 
@@ -49,15 +49,15 @@ impl Counts {
     }
 }
 
-pub struct Tally {
+pub struct ProbeMaps {
     pub(crate) state: RawMap,
     counters: PerCpuArray<MapData, [u64; COUNTERS]>,
     pub(crate) counters_descriptor: i32,
     pub(crate) rows: Option<(RawMap, AggregateLayout)>,
 }
 
-impl Tally {
-    pub fn new(aggregate: Option<&AggregateLayout>) -> Result<Tally> {
+impl ProbeMaps {
+    pub fn new(aggregate: Option<&AggregateLayout>) -> Result<ProbeMaps> {
         let counters = maps::create("counters", Kind::PerCpuArray, 4, COUNTERS as u32 * 8, 1)?;
         let rows = aggregate.map(|layout| {
             let map = RawMap::new(
@@ -69,7 +69,7 @@ impl Tally {
             )?;
             Result::Ok((map, layout.clone()))
         });
-        Ok(Tally {
+        Ok(ProbeMaps {
             state: RawMap::holding("state", &[0; 16])?,
             counters_descriptor: maps::descriptor(&counters),
             counters: PerCpuArray::try_from(Map::PerCpuArray(counters))?,
@@ -84,7 +84,7 @@ impl Tally {
 
     /// Lets the programs of one generation run, and stops all others, at one instant. Zero stops
     /// them all. `watched` is what a change is first compared with.
-    pub fn open_gate(&self, generation: u32, watched: u64) -> Result<()> {
+    pub fn enable_generation(&self, generation: u32, watched: u64) -> Result<()> {
         self.state.set(&[0; 4], &[u64::from(generation), watched].map(u64::to_ne_bytes).concat())
     }
 
