@@ -13,7 +13,8 @@ pub const R1: Reg = Reg(1);
 pub const R2: Reg = Reg(2);
 pub const R3: Reg = Reg(3);
 pub const R4: Reg = Reg(4);
-/// The hook's context, in the main function.
+pub const R5: Reg = Reg(5);
+/// The hook's context.
 pub const CONTEXT: Reg = Reg(6);
 /// The record being built; the scratch area lies below it.
 pub const RECORD: Reg = Reg(7);
@@ -203,37 +204,39 @@ fn with_source(opcode: u8, to: Reg, source: Source, offset: i16) -> u64 {
     }
 }
 
+/// Drops what no jump leads to, which the verifier would reject.
+pub fn without_unreachable(code: Vec<Insn>) -> Vec<Insn> {
+    let position = |(at, insn): (usize, &Insn)| {
+        if let Insn::Label(label) = insn { Some((*label, at)) } else { None }
+    };
+    let labels: HashMap<Label, usize> = code.iter().enumerate().filter_map(position).collect();
+    let mut reached = vec![false; code.len()];
+    let mut pending = vec![0];
+    while let Some(at) = pending.pop() {
+        if at >= code.len() || std::mem::replace(&mut reached[at], true) {
+            continue;
+        }
+        if let Insn::Jump(label) | Insn::Branch(.., label) | Insn::Callback(_, label) = &code[at] {
+            pending.extend(labels.get(label));
+        }
+        if !matches!(code[at], Insn::Jump(_) | Insn::Exit) {
+            pending.push(at + 1);
+        }
+    }
+    let mut live: Vec<Insn> = Vec::new();
+    for (insn, _) in code.into_iter().zip(reached).filter(|(_, reached)| *reached) {
+        // Each jump to the next instruction would cost the verifier a pass over the program.
+        if let Insn::Label(label) = insn {
+            live.pop_if(|last| matches!(last, Insn::Jump(target) if *target == label));
+        }
+        live.push(insn);
+    }
+    live
+}
+
 impl Program {
-    /// Drops what cannot be reached, which the verifier would reject.
     pub fn new(code: Vec<Insn>) -> Program {
-        let position = |(at, insn): (usize, &Insn)| {
-            if let Insn::Label(label) = insn { Some((*label, at)) } else { None }
-        };
-        let labels: HashMap<Label, usize> = code.iter().enumerate().filter_map(position).collect();
-        let mut reached = vec![false; code.len()];
-        let mut pending = vec![0];
-        while let Some(at) = pending.pop() {
-            if at >= code.len() || std::mem::replace(&mut reached[at], true) {
-                continue;
-            }
-            if let Insn::Jump(label) | Insn::Branch(.., label) | Insn::Callback(_, label) =
-                &code[at]
-            {
-                pending.extend(labels.get(label));
-            }
-            if !matches!(code[at], Insn::Jump(_) | Insn::Exit) {
-                pending.push(at + 1);
-            }
-        }
-        let mut live: Vec<Insn> = Vec::new();
-        for (insn, _) in code.into_iter().zip(reached).filter(|(_, reached)| *reached) {
-            // Each jump to the next instruction would cost the verifier a pass over the program.
-            if let Insn::Label(label) = insn {
-                live.pop_if(|last| matches!(last, Insn::Jump(target) if *target == label));
-            }
-            live.push(insn);
-        }
-        Program(live)
+        Program(code)
     }
 
     pub fn maps(&self) -> impl Iterator<Item = MapRole> {

@@ -63,9 +63,12 @@ pub mod scratch {
     pub const LOADED: i16 = -32;
     pub const MEASURE: i16 = -40;
     pub const LOOKUP_KEY: i16 = -48;
+    pub const LOOP_COUNT: i16 = -56;
+    /// Nothing writes it, which the verifier cannot know.
+    pub const ALWAYS_ZERO: i16 = -64;
 
     /// A call's key: its process, its group, its stack and its frame.
-    pub const CALL: i16 = -72;
+    pub const CALL: i16 = -88;
     pub const CALL_SIZE: u32 = 24;
     /// What a new aggregate row starts as.
     pub const BLANK_ROW: i16 = CALL - super::row::SIZE;

@@ -12,7 +12,7 @@ use crate::compile::{Compiled, Identity, Sizes, compile};
 use crate::hook::ProgramKind;
 use crate::layout::{self, read_u64, scratch};
 use crate::maps::{Kind, RawMap};
-use crate::plan::{Hook, Plan};
+use crate::plan::{Hook, Plan, Sink};
 use crate::{Error, Kernel, ProbeMaps, Record, Result, sys};
 
 /// A file, whether its probes fire at returns, and the words that describe each probe.
@@ -83,25 +83,24 @@ fn path_of(file: &File) -> CString {
     c_string(format!("/proc/self/fd/{}", file.as_raw_fd()))
 }
 
-fn own_map(role: MapRole, plan: &Plan, sizes: &Sizes) -> Result<RawMap> {
+fn own_map(role: MapRole, plan: &Plan, sizes: &Sizes, max_entries: u32) -> Result<RawMap> {
+    let new = |name, kind, key_size, value_size, entries: u32| {
+        RawMap::new(name, kind, key_size, value_size, entries.min(max_entries))
+    };
     match role {
-        MapRole::Scratch => {
-            RawMap::new("scratch", Kind::Array, 4, sizes.below + sizes.record, sizes.slots)
-        }
+        MapRole::Scratch => new("scratch", Kind::Array, 4, sizes.below + sizes.record, sizes.slots),
         MapRole::Calls => {
             let entries = (CALL_MEMORY / sizes.call).clamp(CALL_BOUNDS.0, CALL_BOUNDS.1);
-            RawMap::new("calls", Kind::Hash, scratch::CALL_SIZE, sizes.call, entries)
+            new("calls", Kind::Hash, scratch::CALL_SIZE, sizes.call, entries)
         }
-        MapRole::EntryRegisters => RawMap::new(
+        MapRole::EntryRegisters => new(
             "entries",
             Kind::LruHash,
             scratch::CALL_SIZE,
             layout::WORDS_SIZE as u32,
             RECENT_CALLS,
         ),
-        MapRole::TailCalls => {
-            RawMap::new("tail_calls", Kind::LruHash, scratch::CALL_SIZE, 8, RECENT_CALLS)
-        }
+        MapRole::TailCalls => new("tail_calls", Kind::LruHash, scratch::CALL_SIZE, 8, RECENT_CALLS),
         MapRole::Unwind => RawMap::holding(
             "unwind",
             &plan.unwind_table.as_ref().map_or(vec![0; 8], |table| table.to_bytes()),
@@ -129,7 +128,30 @@ impl LoadedPlan {
         tag: u32,
         generation: u32,
     ) -> Result<LoadedPlan> {
-        let (programs, sizes) = compile(plan, &kernel.host, Identity { tag, generation })?;
+        Self::with_max_entries(kernel, probe_maps, plan, Identity { tag, generation }, u32::MAX)
+    }
+
+    /// Has the kernel verify and translate each of the plan's programs, and attaches none.
+    pub fn verify(kernel: &Arc<Kernel>, plan: &Plan) -> Result<()> {
+        // Nothing will run, and maps of full size would take most of the time.
+        let layout = if let Sink::Aggregate(layout) = &plan.sink { Some(layout) } else { None };
+        let probe_maps = Arc::new(ProbeMaps::with_max_rows(layout, 1)?);
+        let identity = Identity { tag: 0, generation: 1 };
+        let mut loaded = Self::with_max_entries(kernel, &probe_maps, plan, identity, 1)?;
+        (0..loaded.programs.len()).try_for_each(|index| {
+            let is_uprobe = loaded.programs[index].kind == ProgramKind::Uprobe;
+            loaded.load(index, is_uprobe && kernel.has_uprobe_multi)
+        })
+    }
+
+    fn with_max_entries(
+        kernel: &Arc<Kernel>,
+        probe_maps: &Arc<ProbeMaps>,
+        plan: &Plan,
+        identity: Identity,
+        max_entries: u32,
+    ) -> Result<LoadedPlan> {
+        let (programs, sizes) = compile(plan, &kernel.host, identity)?;
         let (mut maps, mut descriptors) = (HashMap::new(), HashMap::new());
         for role in programs.iter().flat_map(|compiled| compiled.program.maps()) {
             let descriptor = match role {
@@ -141,7 +163,10 @@ impl LoadedPlan {
                 MapRole::State => probe_maps.state.descriptor(),
                 MapRole::Counters => probe_maps.counters_descriptor,
                 MapRole::Rows => probe_maps.rows.as_ref().map_or(-1, |(map, _)| map.descriptor()),
-                _ => maps.entry(role).insert_entry(own_map(role, plan, &sizes)?).get().descriptor(),
+                _ => {
+                    let map = own_map(role, plan, &sizes, max_entries)?;
+                    maps.entry(role).insert_entry(map).get().descriptor()
+                }
             };
             descriptors.insert(role, descriptor);
         }

@@ -58,6 +58,13 @@ pub struct ProbeMaps {
 
 impl ProbeMaps {
     pub fn new(aggregate: Option<&AggregateLayout>) -> Result<ProbeMaps> {
+        Self::with_max_rows(aggregate, u32::MAX)
+    }
+
+    pub(crate) fn with_max_rows(
+        aggregate: Option<&AggregateLayout>,
+        max_rows: u32,
+    ) -> Result<ProbeMaps> {
         let counters = maps::create("counters", Kind::PerCpuArray, 4, COUNTERS as u32 * 8, 1)?;
         let rows = aggregate.map(|layout| {
             let map = RawMap::new(
@@ -65,7 +72,7 @@ impl ProbeMaps {
                 Kind::Hash,
                 key_size(layout),
                 layout::row::SIZE as u32,
-                Self::capacity(layout),
+                Self::capacity(layout).min(max_rows),
             )?;
             Result::Ok((map, layout.clone()))
         });

@@ -1,7 +1,9 @@
 //! Kernel functions and system-wide probes. These run only inside the guest that `boot` starts.
 
 mod nfs;
+mod random_plan;
 mod system_wide;
+mod verifier;
 
 use nsdb_tests::*;
 use serde_json::json;

@@ -1,5 +1,7 @@
 //! The state of one program being compiled, and shorthands for its instructions.
 
+use std::collections::HashSet;
+
 use super::{Identity, Sizes};
 use crate::Counter;
 use crate::asm::*;
@@ -15,6 +17,11 @@ pub(super) struct Emitter<'a> {
     pub kind: ProgramKind,
     pub code: Vec<Insn>,
     pub callbacks: Vec<Vec<Insn>>,
+    /// Where each function's prologue ends, and where each loop's call of `bpf_loop` begins.
+    pub prologue_ends: HashSet<Label>,
+    pub loop_calls: HashSet<Label>,
+    /// How many loops are around the code being compiled.
+    pub loop_depth: usize,
     /// Where each handler starts, in the order of their numbers.
     pub entries: Vec<Label>,
     pub epilogues: Epilogues,
@@ -58,6 +65,9 @@ impl<'a> Emitter<'a> {
             kind,
             code: Vec::new(),
             callbacks: Vec::new(),
+            prologue_ends: HashSet::new(),
+            loop_calls: HashSet::new(),
+            loop_depth: 0,
             entries: Vec::new(),
             epilogues: Epilogues { done, sink, start_call, condition_failed, value_failed },
             on_failure: done,

@@ -84,6 +84,7 @@ impl Emitter<'_> {
         self.on_failure = epilogues.done;
         self.check_generation(leave);
         self.claim_scratch(leave);
+        self.end_prologue();
         self.start_record(first_site);
         self.dispatch(&self.entries.clone(), 0);
         self.code.extend(handlers);
@@ -119,8 +120,7 @@ impl Emitter<'_> {
                 "it has too many loops; lower `depth`, or print fewer values",
             ));
         }
-        self.code.extend(self.callbacks.into_iter().flatten());
-        Ok(Program::new(self.code))
+        Ok(self.link())
     }
 
     fn look_up_index(&mut self, map: MapRole, index: impl Into<Source>, missing: Label) {

@@ -9,6 +9,7 @@ mod calls;
 mod emitter;
 mod expr;
 mod frame;
+mod loops;
 mod memory;
 mod sizes;
 mod statement;
