@@ -1,7 +1,10 @@
 //! The rows of an aggregate, as user space reads them.
 
+#[cfg(test)]
+mod tests;
+
+use crate::ir::{AggregateLayout, Buckets, KeyKind};
 use crate::layout::{self, key, read_frames, read_u32, read_u64, row};
-use crate::plan::{AggregateLayout, Buckets, KeyKind};
 
 #[derive(Clone, Debug)]
 pub struct AggregateRow {

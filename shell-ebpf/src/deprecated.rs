@@ -2,7 +2,7 @@
 
 #![allow(non_upper_case_globals)]
 
-use crate::plan::{Handler, Role};
+use crate::ir::{Handler, Role};
 use crate::{LoadedPlan, ProbeMaps, Result};
 
 #[deprecated(note = "renamed to `Handler`")]

@@ -2,10 +2,15 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 
+use aya_obj::btf::{Btf, BtfType, Func, FuncLinkage, FuncProto, Int, IntEncoding};
+use aya_obj::generated::bpf_attach_type::*;
+use aya_obj::generated::bpf_func_info;
+use aya_obj::generated::bpf_prog_type::*;
+
 use crate::arch::CONTEXT_WORDS;
 use crate::asm::Encoded;
-use crate::plan::Hook;
-use crate::sys::{self, ProgramSpec, ProgramType};
+use crate::ir::Hook;
+use crate::sys::{self, ProgramSpec};
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,21 +23,16 @@ pub(crate) enum ProgramKind {
     Watchpoint,
 }
 
-/// BTF that declares one static function, `int f(void)`. Callbacks must have a type, and any will do.
-fn callback_types() -> Vec<u8> {
-    const STRINGS: &[u8] = b"\0int\0f\0";
-    let types: [u32; 10] = [1, 1 << 24, 4, 1 << 24 | 32, 0, 13 << 24, 1, 5, 12 << 24, 2];
-    let size = size_of_val(&types) as u32;
-    let header = [0x0001_eb9f, 24, 0, size, size, STRINGS.len() as u32];
-    header
-        .into_iter()
-        .chain(types)
-        .flat_map(u32::to_le_bytes)
-        .chain(STRINGS.iter().copied())
-        .collect()
+/// BTF that declares one static function, `int f(void)`, and that function's id. Callbacks must
+/// have a type, and any will do.
+fn callback_type() -> (Btf, u32) {
+    let mut btf = Btf::new();
+    let (int_name, name) = (btf.add_string("int"), btf.add_string("f"));
+    let int = btf.add_type(BtfType::Int(Int::new(int_name, 4, IntEncoding::Signed, 0)));
+    let prototype = btf.add_type(BtfType::FuncProto(FuncProto::new(Vec::new(), int)));
+    let function = btf.add_type(BtfType::Func(Func::new(name, prototype, FuncLinkage::Static)));
+    (btf, function)
 }
-
-const CALLBACK_TYPE: u32 = 3;
 
 impl ProgramKind {
     pub fn of(hook: &Hook) -> ProgramKind {
@@ -75,17 +75,19 @@ impl ProgramKind {
     pub fn load(&self, code: &Encoded, sleepable: bool, uprobe_multi: bool) -> Result<OwnedFd> {
         let refused = || Error::refused("load a BPF program");
         let (kind, attach_type) = match self {
-            ProgramKind::Uprobe if uprobe_multi => (ProgramType::Kprobe, sys::ATTACH_UPROBE_MULTI),
-            ProgramKind::Uprobe | ProgramKind::Kprobe => (ProgramType::Kprobe, 0),
+            ProgramKind::Uprobe if uprobe_multi => {
+                (BPF_PROG_TYPE_KPROBE, Some(BPF_TRACE_UPROBE_MULTI))
+            }
+            ProgramKind::Uprobe | ProgramKind::Kprobe => (BPF_PROG_TYPE_KPROBE, None),
             ProgramKind::Fentry { at_return: false, .. } => {
-                (ProgramType::Tracing, sys::ATTACH_FENTRY)
+                (BPF_PROG_TYPE_TRACING, Some(BPF_TRACE_FENTRY))
             }
             ProgramKind::Fentry { at_return: true, .. } => {
-                (ProgramType::Tracing, sys::ATTACH_FEXIT)
+                (BPF_PROG_TYPE_TRACING, Some(BPF_TRACE_FEXIT))
             }
-            ProgramKind::RawTracepoint { .. } => (ProgramType::RawTracepoint, 0),
-            ProgramKind::Tracepoint => (ProgramType::Tracepoint, 0),
-            ProgramKind::Watchpoint => (ProgramType::PerfEvent, 0),
+            ProgramKind::RawTracepoint { .. } => (BPF_PROG_TYPE_RAW_TRACEPOINT, None),
+            ProgramKind::Tracepoint => (BPF_PROG_TYPE_TRACEPOINT, None),
+            ProgramKind::Watchpoint => (BPF_PROG_TYPE_PERF_EVENT, None),
         };
         let (function, module) = match self {
             ProgramKind::Fentry { module, btf_id, .. } => (
@@ -94,17 +96,21 @@ impl ProgramKind {
             ),
             _ => (None, None),
         };
+        let (btf, type_id) = callback_type();
         let types = (code.functions.len() > 1)
-            .then(|| sys::load_btf(&callback_types()))
+            .then(|| sys::load_btf(&btf.to_bytes()))
             .transpose()
             .map_err(refused())?;
-        let functions: Vec<[u32; 2]> =
-            code.functions.iter().map(|start| [*start, CALLBACK_TYPE]).collect();
+        let functions: Vec<bpf_func_info> = code
+            .functions
+            .iter()
+            .map(|start| bpf_func_info { insn_off: *start, type_id })
+            .collect();
         let spec = ProgramSpec {
             kind,
             attach_type,
             sleepable,
-            words: &code.words,
+            instructions: &code.instructions,
             functions: types.as_ref().map(|types| (types.as_fd(), &functions[..])),
             target: function.map(|id| (id, module.as_ref().map(AsFd::as_fd))),
         };

@@ -1,12 +1,15 @@
 //! Runs the plan's language in user space, with the meaning that the compiler gives it in BPF.
 
+#[cfg(test)]
+mod tests;
+
 use std::fmt;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use crate::arch::Word;
-use crate::plan::{Builtin, Expr, Stmt, Text, Var, expr::extend};
+use crate::ir::{Builtin, Expr, Stmt, Text, Var, expr::extend};
 
 pub type Outcome<T> = Result<T, Fault>;
 

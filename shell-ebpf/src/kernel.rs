@@ -5,20 +5,18 @@ use std::sync::{Arc, OnceLock};
 
 use crate::asm::*;
 use crate::hook::ProgramKind;
-use crate::layout::{MAX_NESTING, read_u64};
+use crate::ir::Expr;
+use crate::layout::{MAX_MODULES, MAX_NESTING, read_u64};
 use crate::maps::{Kind, RawMap};
-use crate::plan::Expr;
 use crate::{Error, Feature, Result, Ring, check, sys};
 
-/// How many modules can have their load bias known in the kernel.
-pub const MAX_MODULES: usize = 512;
 const MAX_PROCESSES: u32 = 256;
 const NESTED_STACKS: u32 = 2048;
 
 /// Offsets in the running kernel's structures.
 #[derive(Clone, Debug)]
 pub struct TaskLayout {
-    /// In `task_struct`: `thread.fsbase`, `mm`, `group_leader` and `thread_pid`.
+    /// In `task_struct`: the saved thread pointer, `mm`, `group_leader` and `thread_pid`.
     pub thread_pointer: u32,
     pub memory: u32,
     pub group_leader: u32,
@@ -48,6 +46,11 @@ pub(crate) struct Host {
 }
 
 impl Host {
+    /// As seen from the initial pid namespace.
+    pub fn new(cpus: u32, read_layout: fn() -> Option<TaskLayout>) -> Host {
+        Host { cpus, namespace_level: 0, read_layout, layout: OnceLock::new() }
+    }
+
     pub fn task_layout(&self) -> Result<&TaskLayout> {
         self.layout.get_or_init(self.read_layout).as_ref().ok_or(Error::NoKernelTypes)
     }
@@ -96,8 +99,7 @@ impl Kernel {
     ) -> Result<Kernel> {
         let cpus = aya::util::nr_cpus()
             .unwrap_or_else(|_| std::thread::available_parallelism().map_or(1, usize::from));
-        let mut host =
-            Host { cpus: cpus as u32, namespace_level: 0, read_layout, layout: OnceLock::new() };
+        let mut host = Host::new(cpus as u32, read_layout);
         let processes =
             RawMap::new("processes", Kind::Hash, 4, MAX_MODULES as u32 * 8, MAX_PROCESSES)?;
         if in_pid_namespace {

@@ -3,7 +3,7 @@
 //! A record is a header, the context's words, and then regions. A region is an address, a length
 //! and a kind, followed by its bytes padded to eight.
 
-use crate::arch::CONTEXT_WORDS;
+use crate::arch::{CONTEXT_WORDS, WORD_SIZE};
 
 pub const TAG: i16 = 0;
 pub const SITE: i16 = 4;
@@ -29,7 +29,7 @@ pub const CONTEXT: i16 = 104;
 pub const TASK: i16 = 112;
 pub const USER_REGISTERS: i16 = 120;
 pub const WORDS: i16 = 128;
-pub const WORDS_SIZE: i16 = CONTEXT_WORDS as i16 * 8;
+pub const WORDS_SIZE: i16 = CONTEXT_WORDS as i16 * WORD_SIZE;
 pub const REGIONS: i16 = WORDS + WORDS_SIZE;
 
 pub const REGION_ADDRESS: i16 = 0;
@@ -102,6 +102,8 @@ pub mod site {
     pub const SIZE: i32 = 24;
 }
 
+/// How many modules can have their load bias known in the kernel.
+pub const MAX_MODULES: usize = 512;
 pub const MAX_USER_FRAMES: u32 = 127;
 pub const MAX_KERNEL_FRAMES: u32 = 64;
 /// Nested calls are counted this deep.

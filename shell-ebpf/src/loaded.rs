@@ -10,9 +10,9 @@ use std::sync::{Arc, Mutex};
 use crate::asm::MapRole;
 use crate::compile::{Compiled, Identity, Sizes, compile};
 use crate::hook::ProgramKind;
+use crate::ir::{Hook, Plan, Sink};
 use crate::layout::{self, read_u64, scratch};
 use crate::maps::{Kind, RawMap};
-use crate::plan::{Hook, Plan, Sink};
 use crate::{Error, Kernel, ProbeMaps, Record, Result, sys};
 
 /// A file, whether its probes fire at returns, and the words that describe each probe.

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use aya::maps::MapData;
 use aya_obj::EbpfSectionKind;
-use aya_obj::generated::bpf_map_type;
+use aya_obj::generated::{bpf_cmd, bpf_map_type};
 use aya_obj::maps::{LegacyMap, bpf_map_def};
 
 use crate::{Error, Result, sys};
@@ -83,18 +83,13 @@ impl RawMap {
     }
 
     /// Runs a command on `key`, with a buffer that starts as `initial`; `None` if there is no entry.
-    fn access(
-        &self,
-        command: sys::MapCommand,
-        key: &[u8],
-        initial: &[u8],
-    ) -> Result<Option<Vec<u8>>> {
+    fn access(&self, command: bpf_cmd, key: &[u8], initial: &[u8]) -> Result<Option<Vec<u8>>> {
         let mut key = key.to_vec();
         key.resize(self.key_size, 0);
         let mut buffer = initial.to_vec();
         buffer.resize(self.value_size, 0);
         // SAFETY: the key and the buffer were just given the sizes that the map was created with,
-        // and no raw map is per CPU.
+        // no raw map is per CPU, and each caller's command is on one element.
         match unsafe { sys::map_access(command, self.fd(), &key, &mut buffer) } {
             Ok(()) => Ok(Some(buffer)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -103,15 +98,15 @@ impl RawMap {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.access(sys::MapCommand::Lookup, key, &[])
+        self.access(bpf_cmd::BPF_MAP_LOOKUP_ELEM, key, &[])
     }
 
     pub fn set(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.access(sys::MapCommand::Update, key, value).map(drop)
+        self.access(bpf_cmd::BPF_MAP_UPDATE_ELEM, key, value).map(drop)
     }
 
     pub fn take(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.access(sys::MapCommand::LookupAndDelete, key, &[])
+        self.access(bpf_cmd::BPF_MAP_LOOKUP_AND_DELETE_ELEM, key, &[])
     }
 
     /// A hash map's keys and values. Each bucket is read at once, so none is missed or repeated.

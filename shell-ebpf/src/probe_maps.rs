@@ -5,8 +5,8 @@ use std::ops::Index;
 use aya::maps::{Map, MapData, PerCpuArray};
 
 use crate::aggregate::key_size;
+use crate::ir::AggregateLayout;
 use crate::maps::{self, Kind, RawMap};
-use crate::plan::AggregateLayout;
 use crate::{AggregateRow, Result, layout};
 
 /// An aggregate gets as many rows as fit in this much memory, within the bounds below.

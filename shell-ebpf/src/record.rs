@@ -1,8 +1,11 @@
 //! Reading the records that programs write.
 
+#[cfg(test)]
+mod tests;
+
 use crate::arch::Word;
+use crate::ir::Builtin;
 use crate::layout::{self, Region, read_u32, read_u64};
-use crate::plan::Builtin;
 use crate::{Fault, Outcome};
 
 #[derive(Clone, Copy)]
@@ -156,7 +159,7 @@ pub fn read_from_ranges<'a>(
 
 impl Captured<'_> {
     pub fn word(&self, word: Word) -> u64 {
-        read_u64(self.words, i16::from(word.0) * 8)
+        read_u64(self.words, word.offset())
     }
 
     pub fn read_some(&self, address: u64, buffer: &mut [u8]) -> Outcome<usize> {

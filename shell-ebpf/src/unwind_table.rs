@@ -3,7 +3,11 @@
 //! The table is an array of words: a few for each module, then one for each row. A row holds its
 //! address within the module in the upper half, and its rule in the lower.
 
-use crate::MAX_MODULES;
+#[cfg(test)]
+mod tests;
+
+use crate::arch::STACK_SLOT;
+use crate::layout::MAX_MODULES;
 
 pub(crate) const MODULE_NUMBER: u64 = 0;
 pub(crate) const START: u64 = 1;
@@ -13,7 +17,7 @@ pub(crate) const END_ROW: u64 = 4;
 pub(crate) const MODULE_WORDS: u64 = 5;
 
 pub(crate) const KIND_MASK: u64 = 7;
-/// The position and width of a rule's fields, which count eight-byte words.
+/// The position and width of a rule's fields, which count stack slots.
 pub(crate) const SAVED_FRAME_POINTER: (u64, u8) = (3, 8);
 pub(crate) const CFA_OFFSET: (u64, u8) = (11, 21);
 
@@ -56,9 +60,10 @@ pub struct UnwindTable {
 }
 
 fn field(bytes: i32, (shift, bits): (u64, u8)) -> Option<u64> {
-    let (words, limit) = (bytes / 8, 1 << (bits - 1));
-    (bytes % 8 == 0 && (-limit..limit).contains(&words))
-        .then(|| (words as u64 & ((1 << bits) - 1)) << shift)
+    let slot = i32::from(STACK_SLOT);
+    let (slots, limit) = (bytes / slot, 1 << (bits - 1));
+    (bytes % slot == 0 && (-limit..limit).contains(&slots))
+        .then(|| (slots as u64 & ((1 << bits) - 1)) << shift)
 }
 
 impl UnwindRule {

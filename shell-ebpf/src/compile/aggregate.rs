@@ -3,10 +3,10 @@
 use super::emitter::Emitter;
 use crate::aggregate::part_size;
 use crate::asm::*;
-use crate::layout::{key, row, scratch};
-use crate::plan::{
+use crate::ir::{
     AggregateLayout, Buckets, Expr, Handler, Key, KeyKind, Measure, Op, Sink, Text, Vars,
 };
+use crate::layout::{key, row, scratch};
 use crate::{Counter, Result};
 
 /// Rounds of compare-and-swap; one is lost only to a thread that set a new extreme meanwhile.

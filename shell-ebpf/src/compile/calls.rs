@@ -2,8 +2,8 @@
 
 use super::emitter::Emitter;
 use crate::asm::*;
+use crate::ir::{Call, Expr, Handler, Role, Sink};
 use crate::layout::{self, Region, scratch};
-use crate::plan::{Call, Expr, Handler, Role, Sink};
 use crate::{Counter, Result};
 
 const CALL_STACK: i16 = scratch::CALL + 8;

@@ -2,12 +2,14 @@
 
 use std::collections::HashSet;
 
+use aya_obj::generated::{BPF_ANY, BPF_NOEXIST};
+
 use super::{Identity, Sizes};
 use crate::Counter;
 use crate::asm::*;
 use crate::hook::ProgramKind;
+use crate::ir::{Plan, Var, Vars};
 use crate::kernel::Host;
-use crate::plan::{Plan, Var, Vars};
 
 pub(super) struct Emitter<'a> {
     pub plan: &'a Plan,
@@ -216,7 +218,7 @@ impl<'a> Emitter<'a> {
 
     pub fn map_update(&mut self, map: MapRole, key: i16, value: i16, only_if_absent: bool) {
         self.address(R3, RECORD, value);
-        self.mov(R4, i32::from(only_if_absent));
+        self.mov(R4, if only_if_absent { BPF_NOEXIST } else { BPF_ANY } as i32);
         self.map_call(Helper::MapUpdateElem, map, key);
     }
 

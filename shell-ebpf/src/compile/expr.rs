@@ -3,9 +3,9 @@
 use super::emitter::Emitter;
 use crate::Result;
 use crate::asm::*;
+use crate::ir::expr::Primitive;
+use crate::ir::{Expr, Intrinsic, Op};
 use crate::layout::{self, Region};
-use crate::plan::expr::Primitive;
-use crate::plan::{Expr, Intrinsic, Op};
 
 /// The jump tests for when a comparison holds and for when it does not.
 fn tests(op: Op) -> Option<(Test, Test)> {
@@ -27,7 +27,7 @@ impl Emitter<'_> {
             Expr::EntryWord(word) => {
                 self.get(4, R0, layout::REGIONS + layout::REGION_KIND);
                 self.branch(Test::Ne, R0, Region::EntryWords as i32, self.on_failure);
-                self.get(8, R0, layout::ENTRY_WORDS + i16::from(word.0) * 8);
+                self.get(8, R0, layout::ENTRY_WORDS + word.offset());
             }
             Expr::AtEntry { slot, .. } => {
                 let offset = Self::saved_slot(*slot as usize);
@@ -78,7 +78,7 @@ impl Emitter<'_> {
         match expr {
             Expr::Const(value) => self.constant(to, *value),
             Expr::Var(var) => self.get(8, to, self.variable(*var)),
-            Expr::Word(word) => self.get(8, to, layout::WORDS + i16::from(word.0) * 8),
+            Expr::Word(word) => self.get(8, to, layout::WORDS + word.offset()),
             _ => return false,
         }
         true

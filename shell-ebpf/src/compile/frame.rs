@@ -1,17 +1,17 @@
 //! What surrounds the handlers: the generation check, scratch memory, dispatch, and output.
 
+use aya_obj::generated::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+
 use super::emitter::Emitter;
 use crate::asm::*;
+use crate::ir::{Builtin, Expr, Handler, Node, Role, Sink};
 use crate::layout::{self, scratch};
-use crate::plan::{Builtin, Expr, Handler, Node, Role, Sink};
-use crate::{Counter, Error, Result};
+use crate::{Counter, Error, Result, arch};
 
 /// Scratch slots tried before a hit is given up, and counted.
 const CLAIM_ATTEMPTS: u32 = 32;
 const MAX_CALLBACKS: usize = 250;
 const KEY_SLOT: i16 = -8;
-const NO_WAKEUP: i32 = 1;
-const FORCE_WAKEUP: i32 = 2;
 
 impl Emitter<'_> {
     /// Compiles a handler, and gives its number in this program.
@@ -20,10 +20,10 @@ impl Emitter<'_> {
         self.entries.push(start);
         self.place(start);
         for (word, holder, added) in &handler.restored {
-            self.load(8, R0, CONTEXT, i16::from(holder.0) * 8);
+            self.load(8, R0, CONTEXT, holder.offset());
             self.constant(R1, *added as u64);
             self.alu(Alu::Add, R0, R1);
-            self.put(8, layout::WORDS + i16::from(word.0) * 8, R0);
+            self.put(8, layout::WORDS + word.offset(), R0);
         }
         self.reads_kernel = self.kind.is_in_kernel();
         for part in handler.with_chained() {
@@ -163,7 +163,11 @@ impl Emitter<'_> {
 
     /// Fills in what is known before the handler runs, and leaves the handler's number in `r0`.
     fn start_record(&mut self, first_site: usize) {
-        self.copy_words((RECORD, layout::WORDS), (CONTEXT, 0), self.kind.context_words() * 8);
+        self.copy_words(
+            (RECORD, layout::WORDS),
+            (CONTEXT, 0),
+            self.kind.context_words() * arch::WORD_SIZE,
+        );
         self.put(8, layout::CONTEXT, CONTEXT);
         self.clear(layout::TASK, 16);
         self.put(8, layout::END, i32::from(layout::REGIONS));
@@ -184,7 +188,7 @@ impl Emitter<'_> {
         self.alu(Alu::Mul, R0, layout::site::SIZE);
         self.push(Insn::MapValue(R2, MapRole::Sites));
         self.index(R2, (self.plan.sites.len() as u32 - 1) * layout::site::SIZE as u32);
-        self.get(8, R0, layout::WORDS + i16::from(crate::arch::INSTRUCTION_POINTER.0) * 8);
+        self.get(8, R0, layout::WORDS + arch::INSTRUCTION_POINTER.offset());
         self.load(8, R2, R1, layout::site::ADDRESS);
         self.alu(Alu::Sub, R0, R2);
         self.put(8, layout::BIAS, R0);
@@ -222,12 +226,12 @@ impl Emitter<'_> {
         self.call(Helper::GetCurrentComm);
 
         // Waking the reader costs ten times the rest of a hit, so it is done only when asked for.
-        self.mov(R4, NO_WAKEUP);
+        self.mov(R4, BPF_RB_NO_WAKEUP as i32);
         self.push(Insn::MapValue(R1, MapRole::WakeRequest));
         self.load(8, R0, R1, 0);
         self.unless(Test::Eq, R0, 0, |e| {
             e.store(8, R1, 0, 0);
-            e.mov(R4, FORCE_WAKEUP);
+            e.mov(R4, BPF_RB_FORCE_WAKEUP as i32);
         });
         self.push(Insn::Map(R1, MapRole::Ring));
         self.mov(R2, RECORD);

@@ -13,8 +13,8 @@
 
 use super::emitter::Emitter;
 use crate::asm::*;
+use crate::ir::{Expr, Stmt, Var};
 use crate::layout::scratch;
-use crate::plan::{Expr, Stmt, Var};
 use crate::{Error, Result};
 
 /// The verifier allows eight frames (`MAX_CALL_FRAMES`), and the main function takes one.

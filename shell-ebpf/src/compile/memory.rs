@@ -2,12 +2,12 @@
 
 use super::emitter::Emitter;
 use crate::Result;
-use crate::arch::PAGE_SIZE;
+use crate::arch::{IS_USER_ADDRESS, PAGE_SIZE};
 use crate::asm::*;
+use crate::ir::{Expr, Text, Var};
 use crate::layout::{
     self, REGION_ADDRESS, REGION_DATA, REGION_KIND, REGION_LENGTH, Region, scratch,
 };
-use crate::plan::{Expr, Text, Var};
 
 impl Emitter<'_> {
     /// Copies `r2` bytes from the address in `r3` to `r1`; `r0` is zero if it could.
@@ -22,7 +22,8 @@ impl Emitter<'_> {
     fn call_for_space(&mut self, user: Helper, kernel: Helper) {
         let end = self.label();
         if self.reads_kernel {
-            self.unless(Test::Sge, R3, 0, |e| {
+            let (is_user, bound) = IS_USER_ADDRESS;
+            self.unless(is_user, R3, bound, |e| {
                 e.call(kernel);
                 e.jump(end);
             });

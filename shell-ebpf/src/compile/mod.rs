@@ -14,6 +14,8 @@ mod memory;
 mod sizes;
 mod statement;
 mod task;
+#[cfg(test)]
+mod tests;
 mod unwind;
 
 pub(crate) use sizes::Sizes;
@@ -23,8 +25,8 @@ use self::emitter::Emitter;
 use crate::Result;
 use crate::asm::Program;
 use crate::hook::ProgramKind;
+use crate::ir::Plan;
 use crate::kernel::Host;
-use crate::plan::Plan;
 
 /// Loading time grows faster than length, so a plan with many handlers gets several programs.
 const PREFERRED_LENGTH: usize = 6000;

@@ -1,8 +1,8 @@
 //! How much memory a plan's hits can need.
 
 use crate::aggregate::key_size;
+use crate::ir::{Expr, Handler, Key, Node, Plan, Role, Sink, Stmt};
 use crate::layout::{self, scratch};
-use crate::plan::{Expr, Handler, Key, Node, Plan, Role, Sink, Stmt};
 use crate::{Error, Result};
 
 const MAX_RECORD: u64 = 2 << 20;

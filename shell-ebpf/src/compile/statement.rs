@@ -3,7 +3,7 @@
 use super::emitter::Emitter;
 use crate::Result;
 use crate::asm::*;
-use crate::plan::Stmt;
+use crate::ir::Stmt;
 
 impl Emitter<'_> {
     pub fn statements(&mut self, statements: &[Stmt]) -> Result<()> {

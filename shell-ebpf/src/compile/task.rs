@@ -2,9 +2,9 @@
 
 use super::emitter::Emitter;
 use crate::asm::*;
+use crate::ir::expr::Primitive;
+use crate::ir::{Builtin, Expr};
 use crate::layout::{self, scratch};
-use crate::plan::expr::Primitive;
-use crate::plan::{Builtin, Expr};
 use crate::{MAX_MODULES, Result, TaskLayout};
 
 fn helper(helper: Helper) -> Expr {

@@ -2,16 +2,18 @@
 
 use super::emitter::Emitter;
 use crate::asm::*;
+use crate::ir::expr::Primitive;
+use crate::ir::{Expr, Stmt, Var, Vars};
 use crate::layout::MAX_USER_FRAMES;
-use crate::plan::expr::Primitive;
-use crate::plan::{Expr, Stmt, Var, Vars};
 use crate::unwind_table::{self as table, RuleKind};
 use crate::{Result, StackEnd, arch};
 
 const SEARCH_STEPS: u32 = 32;
+const SLOT: u64 = arch::STACK_SLOT as u64;
 
 fn probe_read(address: Expr) -> Expr {
-    Primitive::ProbeRead { address: address.into(), size: 8, in_kernel: false }.into()
+    Primitive::ProbeRead { address: address.into(), size: arch::STACK_SLOT, in_kernel: false }
+        .into()
 }
 
 fn table_word(index: Expr) -> Expr {
@@ -102,7 +104,7 @@ impl Unwinder {
             (self.instruction, self.stack, self.frame, self.cfa, self.rule);
         let is = |kind: RuleKind| rule.get().mask(table::KIND_MASK).equals(kind as u64);
         let field =
-            |(shift, bits): (u64, u8)| rule.get().shift_right(shift).extend(bits, true).times(8);
+            |(shift, bits): (u64, u8)| rule.get().shift_right(shift).extend(bits, true).times(SLOT);
         let (offset, saved_frame) = (field(table::CFA_OFFSET), field(table::SAVED_FRAME_POINTER));
         let restore_frame = Stmt::when(
             saved_frame.clone(),
@@ -110,13 +112,18 @@ impl Unwinder {
         );
         // Without a rule, a frame pointer is trusted only if it points a little way up the stack.
         let is_plausible =
-            frame.get().minus(stack).below(1 << 24).and(frame.get().mask(7).equals(0));
+            frame.get().minus(stack).below(1 << 24).and(frame.get().mask(SLOT - 1).equals(0));
         let by_frame_pointer = Stmt::If(
             is_plausible,
-            vec![cfa.set(frame.get().plus(16)), frame.set(probe_read(frame.get()))],
+            vec![
+                cfa.set(frame.get().offset(arch::CFA_FROM_FRAME_POINTER)),
+                frame.set(probe_read(frame.get())),
+            ],
             self.end(StackEnd::NoRule),
         );
-        let pushed_in_plt = Expr::Const(10).below(instruction.get().mask(15)).times(8);
+        let within_plt_entry = instruction.get().mask(arch::PLT_ENTRY_SIZE - 1);
+        let pushed_in_plt =
+            Expr::Const(arch::PLT_LAST_BYTE_OF_PUSH).below(within_plt_entry).times(SLOT);
         let cases = [
             (
                 RuleKind::FromStackPointer,
@@ -133,7 +140,12 @@ impl Unwinder {
                     frame.set(probe_read(frame.get())),
                 ],
             ),
-            (RuleKind::Plt, vec![cfa.set(stack.get().plus(8).plus(pushed_in_plt))]),
+            (
+                RuleKind::Plt,
+                vec![
+                    cfa.set(stack.get().offset(-arch::RETURN_ADDRESS_FROM_CFA).plus(pushed_in_plt)),
+                ],
+            ),
             (RuleKind::Missing, vec![by_frame_pointer]),
             (RuleKind::Outermost, self.end(StackEnd::Complete)),
         ];
@@ -142,7 +154,7 @@ impl Unwinder {
                 vec![Stmt::If(is(kind), then, rest)]
             });
         call.extend([
-            instruction.set(probe_read(cfa.get().offset(-8))),
+            instruction.set(probe_read(cfa.get().offset(arch::RETURN_ADDRESS_FROM_CFA))),
             stack.set(cfa),
             self.after_call.set(1),
         ]);

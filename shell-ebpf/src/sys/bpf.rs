@@ -1,103 +1,58 @@
-//! `bpf(2)`. Each command's attributes are laid out as in `union bpf_attr`.
+//! `bpf(2)`. Each command fills its own member of `union bpf_attr`.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char};
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use super::{checked, new_descriptor};
+use aya_obj::generated::bpf_attach_type::{BPF_PERF_EVENT, BPF_TRACE_UPROBE_MULTI};
+use aya_obj::generated::{
+    BPF_F_SLEEPABLE, BPF_F_UPROBE_MULTI_RETURN, bpf_attach_type, bpf_attr, bpf_btf_info, bpf_cmd,
+    bpf_func_info, bpf_insn, bpf_prog_type,
+};
 
-const PROG_LOAD: i32 = 5;
-const PROG_TEST_RUN: i32 = 10;
-const OBJ_GET_INFO: i32 = 15;
-const RAW_TRACEPOINT_OPEN: i32 = 17;
-const BTF_LOAD: i32 = 18;
-const BTF_GET_FD_BY_ID: i32 = 19;
-const BTF_GET_NEXT_ID: i32 = 23;
-const MAP_LOOKUP_BATCH: i32 = 24;
-const LINK_CREATE: i32 = 28;
+use super::{address, checked, new_descriptor};
 
-pub const ATTACH_FENTRY: u32 = 24;
-pub const ATTACH_FEXIT: u32 = 25;
-const ATTACH_PERF_EVENT: u32 = 41;
-pub const ATTACH_UPROBE_MULTI: u32 = 48;
-const SLEEPABLE: u32 = 1 << 4;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum MapCommand {
-    Lookup = 1,
-    Update = 2,
-    LookupAndDelete = 21,
+fn zeroed() -> bpf_attr {
+    // SAFETY: every member is made of integers. The kernel requires unused bytes to be zero.
+    unsafe { std::mem::zeroed() }
 }
 
-#[derive(Clone, Copy)]
-pub enum ProgramType {
-    Kprobe = 2,
-    Tracepoint = 5,
-    PerfEvent = 7,
-    RawTracepoint = 17,
-    Tracing = 26,
-}
-
-/// Zeroed attributes, filled in by byte offset.
-#[repr(C, align(8))]
-struct Attributes([u8; 128]);
-
-impl Attributes {
-    fn new() -> Attributes {
-        Attributes([0; 128])
-    }
-
-    fn bytes(mut self, offset: usize, bytes: &[u8]) -> Self {
-        self.0[offset..offset + bytes.len()].copy_from_slice(bytes);
-        self
-    }
-
-    fn u32(self, offset: usize, value: u32) -> Self {
-        self.bytes(offset, &value.to_ne_bytes())
-    }
-
-    fn fd(self, offset: usize, fd: BorrowedFd) -> Self {
-        self.u32(offset, fd.as_raw_fd() as u32)
-    }
-
-    fn pointer<T>(self, offset: usize, pointer: *const T) -> Self {
-        self.bytes(offset, &(pointer.expose_provenance() as u64).to_ne_bytes())
-    }
-
-    fn result(&self, offset: usize) -> u32 {
-        crate::layout::read_u32(&self.0, offset as i16)
-    }
-
-    /// # Safety
-    ///
-    /// Each pointer must be valid for what `command` does with it.
-    unsafe fn call(&mut self, command: i32) -> io::Result<libc::c_long> {
-        // SAFETY: the attributes are as long as is stated, and the caller vouches for the pointers.
-        checked(unsafe { libc::syscall(libc::SYS_bpf, command, self.0.as_mut_ptr(), self.0.len()) })
-    }
-
-    /// # Safety
-    ///
-    /// As for `call`, and `command` must return a new descriptor.
-    unsafe fn open(mut self, command: i32) -> io::Result<OwnedFd> {
-        // SAFETY: passed on to the caller.
-        unsafe { new_descriptor(self.call(command)) }
-    }
+fn number(fd: BorrowedFd) -> u32 {
+    fd.as_raw_fd() as u32
 }
 
 /// # Safety
 ///
-/// `key` and `value` must have the map's sizes.
+/// Each address in `attr` must be valid for what `command` does with it.
+unsafe fn call(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<libc::c_long> {
+    let attr = std::ptr::from_mut(attr);
+    // SAFETY: the attributes are as long as is stated, and the caller vouches for the addresses.
+    checked(unsafe { libc::syscall(libc::SYS_bpf, command as u32, attr, size_of::<bpf_attr>()) })
+}
+
+/// # Safety
+///
+/// As for `call`, and `command` must return a new descriptor.
+unsafe fn open(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<OwnedFd> {
+    // SAFETY: passed on to the caller.
+    unsafe { new_descriptor(call(command, attr)) }
+}
+
+/// # Safety
+///
+/// `command` must be one on a single element, and `key` and `value` must have the map's sizes.
 pub unsafe fn map_access(
-    command: MapCommand,
+    command: bpf_cmd,
     map: BorrowedFd,
     key: &[u8],
     value: &mut [u8],
 ) -> io::Result<()> {
-    let mut attributes =
-        Attributes::new().fd(0, map).pointer(8, key.as_ptr()).pointer(16, value.as_mut_ptr());
+    let mut attr = zeroed();
+    attr.__bindgen_anon_2.map_fd = number(map);
+    attr.__bindgen_anon_2.key = address(key.as_ptr());
+    attr.__bindgen_anon_2.__bindgen_anon_1.value = address(value.as_mut_ptr());
     // SAFETY: passed on to the caller.
-    unsafe { attributes.call(command as i32) }.map(drop)
+    unsafe { call(command, &mut attr) }.map(drop)
 }
 
 /// Reads the next entries of a hash map; gives their number, and whether they are the last.
@@ -113,27 +68,31 @@ pub unsafe fn map_batch(
     room: u32,
 ) -> io::Result<(usize, bool)> {
     let mut next = 0u64;
-    let from = position.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
-    let attributes =
-        Attributes::new().pointer(0, from).pointer(8, &raw mut next).pointer(16, keys.as_mut_ptr());
-    let mut attributes = attributes.pointer(24, values.as_mut_ptr()).u32(32, room).fd(36, map);
+    let mut attr = zeroed();
+    attr.batch.in_batch = position.as_ref().map_or(0, |from| address(from));
+    attr.batch.out_batch = address(&raw mut next);
+    attr.batch.keys = address(keys.as_mut_ptr());
+    attr.batch.values = address(values.as_mut_ptr());
+    attr.batch.count = room;
+    attr.batch.map_fd = number(map);
     // SAFETY: a hash map's position is four bytes, and the caller vouches for the buffers.
-    let is_last = match unsafe { attributes.call(MAP_LOOKUP_BATCH) } {
+    let is_last = match unsafe { call(bpf_cmd::BPF_MAP_LOOKUP_BATCH, &mut attr) } {
         Ok(_) => false,
         Err(error) if error.kind() == io::ErrorKind::NotFound => true,
         Err(error) => return Err(error),
     };
     *position = Some(next);
-    Ok((attributes.result(32) as usize, is_last))
+    // SAFETY: this is the member that was filled.
+    Ok((unsafe { attr.batch.count } as usize, is_last))
 }
 
 pub struct ProgramSpec<'a> {
-    pub kind: ProgramType,
-    pub attach_type: u32,
+    pub kind: bpf_prog_type,
+    pub attach_type: Option<bpf_attach_type>,
     pub sleepable: bool,
-    pub words: &'a [u64],
+    pub instructions: &'a [bpf_insn],
     /// The BTF that types the functions, and for each its start and its type.
-    pub functions: Option<(BorrowedFd<'a>, &'a [[u32; 2]])>,
+    pub functions: Option<(BorrowedFd<'a>, &'a [bpf_func_info])>,
     /// The kernel function to attach to, and the BTF of its module.
     pub target: Option<(u32, Option<BorrowedFd<'a>>)>,
 }
@@ -142,30 +101,34 @@ pub struct ProgramSpec<'a> {
 pub fn load_program(spec: &ProgramSpec, log: &mut [u8]) -> io::Result<OwnedFd> {
     // The kernel offers its tracing helpers only to programs under a GPL-compatible licence.
     const LICENCE: &CStr = c"Dual MIT/GPL";
-    let mut attributes = Attributes::new()
-        .u32(0, spec.kind as u32)
-        .u32(4, spec.words.len() as u32)
-        .pointer(8, spec.words.as_ptr())
-        .pointer(16, LICENCE.as_ptr())
-        .u32(44, if spec.sleepable { SLEEPABLE } else { 0 })
-        .bytes(48, b"nsdb")
-        .u32(68, spec.attach_type);
+    let mut attr = zeroed();
+    // SAFETY: zero is valid for every field of every member.
+    let load = unsafe { &mut attr.__bindgen_anon_3 };
+    load.prog_type = spec.kind as u32;
+    load.insn_cnt = spec.instructions.len() as u32;
+    load.insns = address(spec.instructions.as_ptr());
+    load.license = address(LICENCE.as_ptr());
+    load.prog_flags = if spec.sleepable { BPF_F_SLEEPABLE } else { 0 };
+    load.prog_name.iter_mut().zip(b"nsdb").for_each(|(slot, byte)| *slot = *byte as c_char);
+    load.expected_attach_type = spec.attach_type.map_or(0, |kind| kind as u32);
     if !log.is_empty() {
-        attributes = attributes.u32(24, 1).u32(28, log.len() as u32).pointer(32, log.as_mut_ptr());
+        load.log_level = 1;
+        load.log_size = log.len() as u32;
+        load.log_buf = address(log.as_mut_ptr());
     }
     if let Some((btf, functions)) = spec.functions {
-        attributes = attributes
-            .fd(72, btf)
-            .u32(76, 8)
-            .pointer(80, functions.as_ptr())
-            .u32(88, functions.len() as u32);
+        load.prog_btf_fd = number(btf);
+        load.func_info_rec_size = size_of::<bpf_func_info>() as u32;
+        load.func_info = address(functions.as_ptr());
+        load.func_info_cnt = functions.len() as u32;
     }
     if let Some((id, module)) = spec.target {
-        attributes = attributes.u32(108, id).u32(112, module.map_or(0, |fd| fd.as_raw_fd() as u32));
+        load.attach_btf_id = id;
+        load.__bindgen_anon_1.attach_btf_obj_fd = module.map_or(0, number);
     }
     loop {
-        // SAFETY: each pointer is to a live slice whose length is given beside it.
-        match unsafe { new_descriptor(attributes.call(PROG_LOAD)) } {
+        // SAFETY: each address is of a live slice whose length is given beside it.
+        match unsafe { open(bpf_cmd::BPF_PROG_LOAD, &mut attr) } {
             // A signal interrupts the verifier.
             Err(error) if error.raw_os_error() == Some(libc::EAGAIN) => {}
             result => return result,
@@ -174,32 +137,54 @@ pub fn load_program(spec: &ProgramSpec, log: &mut [u8]) -> io::Result<OwnedFd> {
 }
 
 pub fn load_btf(btf: &[u8]) -> io::Result<OwnedFd> {
-    // SAFETY: the pointer is to a live slice whose length is given beside it.
-    unsafe { Attributes::new().pointer(0, btf.as_ptr()).u32(16, btf.len() as u32).open(BTF_LOAD) }
+    let mut attr = zeroed();
+    attr.__bindgen_anon_7.btf = address(btf.as_ptr());
+    attr.__bindgen_anon_7.btf_size = btf.len() as u32;
+    // SAFETY: the address is of a live slice whose length is given beside it.
+    unsafe { open(bpf_cmd::BPF_BTF_LOAD, &mut attr) }
+}
+
+fn next_btf_id(id: u32) -> io::Result<u32> {
+    let mut attr = zeroed();
+    attr.__bindgen_anon_6.__bindgen_anon_1.start_id = id;
+    // SAFETY: no address is passed, and the member that is read is the one that was filled.
+    unsafe { call(bpf_cmd::BPF_BTF_GET_NEXT_ID, &mut attr).map(|_| attr.__bindgen_anon_6.next_id) }
+}
+
+fn open_btf(id: u32) -> io::Result<OwnedFd> {
+    let mut attr = zeroed();
+    attr.__bindgen_anon_6.__bindgen_anon_1.btf_id = id;
+    // SAFETY: no address is passed.
+    unsafe { open(bpf_cmd::BPF_BTF_GET_FD_BY_ID, &mut attr) }
+}
+
+fn btf_is_named(btf: BorrowedFd, name: &str) -> bool {
+    let mut own_name = [0u8; 64];
+    let mut info = bpf_btf_info {
+        btf: 0,
+        btf_size: 0,
+        id: 0,
+        name: address(own_name.as_mut_ptr()),
+        name_len: own_name.len() as u32,
+        kernel_btf: 0,
+    };
+    let mut attr = zeroed();
+    attr.info.bpf_fd = number(btf);
+    attr.info.info_len = size_of_val(&info) as u32;
+    attr.info.info = address(&raw mut info);
+    // SAFETY: `info` points to `own_name`, each has the stated length, and both outlive the call.
+    let described = unsafe { call(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attr) }.is_ok();
+    described && own_name.split(|byte| *byte == 0).next() == Some(name.as_bytes())
 }
 
 /// The BTF of the loaded kernel module called `name`.
 pub fn module_btf(name: &str) -> io::Result<OwnedFd> {
     let mut id = 0;
     loop {
-        let mut next = Attributes::new().u32(0, id);
-        // SAFETY: neither command takes a pointer, and the second returns a descriptor.
-        let opened = unsafe {
-            next.call(BTF_GET_NEXT_ID)?;
-            id = next.result(4);
-            Attributes::new().u32(0, id).open(BTF_GET_FD_BY_ID)
-        };
-        let Ok(btf) = opened else { continue };
-        let mut own_name = [0u8; 64];
-        let mut info =
-            Attributes::new().pointer(16, own_name.as_mut_ptr()).u32(24, own_name.len() as u32);
-        let mut request = Attributes::new()
-            .fd(0, std::os::fd::AsFd::as_fd(&btf))
-            .u32(4, 32)
-            .pointer(8, info.0.as_mut_ptr());
-        // SAFETY: `info` is a `bpf_btf_info` that points to `own_name`, and both outlive the call.
-        let described = unsafe { request.call(OBJ_GET_INFO) }.is_ok();
-        if described && own_name.split(|byte| *byte == 0).next() == Some(name.as_bytes()) {
+        id = next_btf_id(id)?;
+        if let Ok(btf) = open_btf(id)
+            && btf_is_named(btf.as_fd(), name)
+        {
             return Ok(btf);
         }
     }
@@ -207,27 +192,29 @@ pub fn module_btf(name: &str) -> io::Result<OwnedFd> {
 
 /// Runs a raw-tracepoint program once, on this thread, and gives its result.
 pub fn run_once(program: BorrowedFd) -> io::Result<u32> {
-    let mut attributes = Attributes::new().fd(0, program);
-    // SAFETY: no pointer is passed.
-    unsafe { attributes.call(PROG_TEST_RUN) }?;
-    Ok(attributes.result(4))
+    let mut attr = zeroed();
+    attr.test.prog_fd = number(program);
+    // SAFETY: no address is passed, and the member that is read is the one that was filled.
+    unsafe { call(bpf_cmd::BPF_PROG_TEST_RUN, &mut attr).map(|_| attr.test.retval) }
 }
 
 /// Attaches to a raw tracepoint or, without a name, to the function that the program was loaded for.
 pub fn attach_raw(program: BorrowedFd, name: Option<&CStr>) -> io::Result<OwnedFd> {
-    let name = name.map_or(std::ptr::null(), CStr::as_ptr);
+    let mut attr = zeroed();
+    attr.raw_tracepoint.name = name.map_or(0, |name| address(name.as_ptr()));
+    attr.raw_tracepoint.prog_fd = number(program);
     // SAFETY: the name is null or a live C string.
-    unsafe { Attributes::new().pointer(0, name).fd(8, program).open(RAW_TRACEPOINT_OPEN) }
+    unsafe { open(bpf_cmd::BPF_RAW_TRACEPOINT_OPEN, &mut attr) }
 }
 
 pub fn attach_to_event(program: BorrowedFd, event: BorrowedFd, cookie: u64) -> io::Result<OwnedFd> {
-    let attributes = Attributes::new()
-        .fd(0, program)
-        .fd(4, event)
-        .u32(8, ATTACH_PERF_EVENT)
-        .bytes(16, &cookie.to_ne_bytes());
-    // SAFETY: no pointer is passed.
-    unsafe { attributes.open(LINK_CREATE) }
+    let mut attr = zeroed();
+    attr.link_create.__bindgen_anon_1.prog_fd = number(program);
+    attr.link_create.__bindgen_anon_2.target_fd = number(event);
+    attr.link_create.attach_type = BPF_PERF_EVENT as u32;
+    attr.link_create.__bindgen_anon_3.perf_event.bpf_cookie = cookie;
+    // SAFETY: no address is passed.
+    unsafe { open(bpf_cmd::BPF_LINK_CREATE, &mut attr) }
 }
 
 /// Attaches to many places in one file: each an offset, a semaphore's offset or zero, and a cookie.
@@ -241,16 +228,18 @@ pub fn attach_uprobes(
 ) -> io::Result<OwnedFd> {
     let [offsets, semaphores, cookies] =
         [0, 1, 2].map(|field| places.iter().map(|place| place[field]).collect::<Vec<u64>>());
-    let attributes = Attributes::new()
-        .fd(0, program)
-        .u32(8, ATTACH_UPROBE_MULTI)
-        .pointer(16, path.as_ptr())
-        .pointer(24, offsets.as_ptr())
-        .pointer(32, semaphores.as_ptr())
-        .pointer(40, cookies.as_ptr())
-        .u32(48, places.len() as u32)
-        .u32(52, at_return.into())
-        .u32(56, pid);
+    let mut attr = zeroed();
+    attr.link_create.__bindgen_anon_1.prog_fd = number(program);
+    attr.link_create.attach_type = BPF_TRACE_UPROBE_MULTI as u32;
+    // SAFETY: zero is valid for every field of every member.
+    let uprobes = unsafe { &mut attr.link_create.__bindgen_anon_3.uprobe_multi };
+    uprobes.path = address(path.as_ptr());
+    uprobes.offsets = address(offsets.as_ptr());
+    uprobes.ref_ctr_offsets = address(semaphores.as_ptr());
+    uprobes.cookies = address(cookies.as_ptr());
+    uprobes.cnt = places.len() as u32;
+    uprobes.flags = if at_return { BPF_F_UPROBE_MULTI_RETURN } else { 0 };
+    uprobes.pid = pid;
     // SAFETY: the path is a live C string, and the three arrays have the stated length.
-    unsafe { attributes.open(LINK_CREATE) }
+    unsafe { open(bpf_cmd::BPF_LINK_CREATE, &mut attr) }
 }

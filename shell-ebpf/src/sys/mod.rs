@@ -10,6 +10,11 @@ use std::os::fd::{FromRawFd, OwnedFd};
 pub(crate) use bpf::*;
 pub(crate) use perf::*;
 
+/// A pointer as the kernel's structures hold it.
+fn address<T>(pointer: *const T) -> u64 {
+    pointer.expose_provenance() as u64
+}
+
 fn checked(result: libc::c_long) -> io::Result<libc::c_long> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }

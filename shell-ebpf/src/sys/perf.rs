@@ -4,56 +4,37 @@ use std::ffi::CStr;
 use std::io;
 use std::os::fd::OwnedFd;
 
-use super::{checked, new_descriptor};
+use aya_obj::generated::perf_type_id::{PERF_TYPE_BREAKPOINT, PERF_TYPE_TRACEPOINT};
+use aya_obj::generated::{HW_BREAKPOINT_W, PERF_FLAG_FD_CLOEXEC, perf_event_attr};
 
-const TYPE_TRACEPOINT: u32 = 2;
-const TYPE_BREAKPOINT: u32 = 5;
-const BREAK_ON_WRITE: u32 = 2;
-const CLOSE_ON_EXEC: u64 = 8;
+use super::{address, checked, new_descriptor};
 
-const INHERIT: u64 = 1 << 1;
-const EXCLUDE_KERNEL: u64 = 1 << 5;
-const EXCLUDE_HYPERVISOR: u64 = 1 << 6;
-const INHERIT_THREADS_ONLY: u64 = 1 << 35;
-const REMOVE_ON_EXEC: u64 = 1 << 36;
+/// The fields of a probe's `config`. No header has them: the kernel lists them in sysfs, under
+/// the event source's `format`.
+const RETPROBE_SHIFT: u32 = 0;
+const REF_CTR_OFFSET_SHIFT: u32 = 32;
 
-/// The start of `struct perf_event_attr`.
-#[repr(C)]
-#[derive(Default)]
-struct EventAttributes {
-    kind: u32,
-    size: u32,
-    config: u64,
-    sample_period: u64,
-    sample_type: u64,
-    read_format: u64,
-    flags: u64,
-    wakeup_events: u32,
-    breakpoint_type: u32,
-    config1: u64,
-    config2: u64,
+/// An event that fires every time.
+fn event(source: u32, config: u64) -> perf_event_attr {
+    // SAFETY: every field is made of integers.
+    let mut attr: perf_event_attr = unsafe { std::mem::zeroed() };
+    attr.type_ = source;
+    attr.size = size_of::<perf_event_attr>() as u32;
+    attr.config = config;
+    attr.__bindgen_anon_1.sample_period = 1;
+    attr
 }
 
 /// Opens the event for one thread, or for every process.
-fn open(attributes: EventAttributes, thread: Option<u32>) -> io::Result<OwnedFd> {
-    let attributes = EventAttributes {
-        size: size_of::<EventAttributes>() as u32,
-        sample_period: 1,
-        ..attributes
-    };
+fn open(mut attr: perf_event_attr, thread: Option<u32>) -> io::Result<OwnedFd> {
     // A BPF program on a probe runs on every CPU, whichever one the event names.
     let (pid, cpu) = thread.map_or((-1, 0), |thread| (thread as i32, -1));
+    let flags = libc::c_ulong::from(PERF_FLAG_FD_CLOEXEC);
     // SAFETY: the attributes are as long as they say; the kernel only reads the strings that they
     // point to, and the call returns a new descriptor.
     unsafe {
-        new_descriptor(checked(libc::syscall(
-            libc::SYS_perf_event_open,
-            &raw const attributes,
-            pid,
-            cpu,
-            -1,
-            CLOSE_ON_EXEC,
-        )))
+        let result = libc::syscall(libc::SYS_perf_event_open, &raw mut attr, pid, cpu, -1, flags);
+        new_descriptor(checked(result))
     }
 }
 
@@ -72,48 +53,33 @@ pub fn open_uprobe(
     at_return: bool,
     thread: Option<u32>,
 ) -> io::Result<OwnedFd> {
-    let (config, config1) =
-        (semaphore << 32 | u64::from(at_return), path.as_ptr().expose_provenance() as u64);
-    open(
-        EventAttributes {
-            kind: event_source("uprobe")?,
-            config,
-            config1,
-            config2: offset,
-            ..Default::default()
-        },
-        thread,
-    )
+    let config = semaphore << REF_CTR_OFFSET_SHIFT | u64::from(at_return) << RETPROBE_SHIFT;
+    let mut attr = event(event_source("uprobe")?, config);
+    attr.__bindgen_anon_3.uprobe_path = address(path.as_ptr());
+    attr.__bindgen_anon_4.probe_offset = offset;
+    open(attr, thread)
 }
 
 pub fn open_kprobe(function: &CStr, at_return: bool) -> io::Result<OwnedFd> {
-    let config1 = function.as_ptr().expose_provenance() as u64;
-    open(
-        EventAttributes {
-            kind: event_source("kprobe")?,
-            config: at_return.into(),
-            config1,
-            ..Default::default()
-        },
-        None,
-    )
+    let mut attr = event(event_source("kprobe")?, u64::from(at_return) << RETPROBE_SHIFT);
+    attr.__bindgen_anon_3.kprobe_func = address(function.as_ptr());
+    open(attr, None)
 }
 
 pub fn open_tracepoint(id: u64) -> io::Result<OwnedFd> {
-    open(EventAttributes { kind: TYPE_TRACEPOINT, config: id, ..Default::default() }, None)
+    open(event(PERF_TYPE_TRACEPOINT as u32, id), None)
 }
 
 /// Watches writes by `thread` and by the threads that it starts.
 pub fn open_watchpoint(address: u64, size: u8, thread: u32) -> io::Result<OwnedFd> {
-    let flags =
-        INHERIT | INHERIT_THREADS_ONLY | REMOVE_ON_EXEC | EXCLUDE_KERNEL | EXCLUDE_HYPERVISOR;
-    let attributes = EventAttributes {
-        kind: TYPE_BREAKPOINT,
-        breakpoint_type: BREAK_ON_WRITE,
-        flags,
-        config1: address,
-        config2: size.into(),
-        ..Default::default()
-    };
-    open(attributes, Some(thread))
+    let mut attr = event(PERF_TYPE_BREAKPOINT as u32, 0);
+    attr.bp_type = HW_BREAKPOINT_W;
+    attr.__bindgen_anon_3.bp_addr = address;
+    attr.__bindgen_anon_4.bp_len = size.into();
+    attr.set_inherit(1);
+    attr.set_inherit_thread(1);
+    attr.set_remove_on_exec(1);
+    attr.set_exclude_kernel(1);
+    attr.set_exclude_hv(1);
+    open(attr, Some(thread))
 }

@@ -1,7 +1,9 @@
-//! The probe plan: sites, and for each a condition, what to capture and where it goes.
+//! The language of plans, which the compiler and the interpreter share. `plan` exports it.
 
 pub(crate) mod expr;
 mod float;
+#[cfg(test)]
+mod tests;
 mod text;
 
 use std::fs::File;
@@ -9,9 +11,6 @@ use std::sync::Arc;
 
 pub use expr::{Builtin, Expr, FloatOp, Intrinsic, Op, Var, Vars};
 pub use text::Text;
-
-#[allow(deprecated)]
-pub use crate::deprecated::Body;
 
 use crate::UnwindTable;
 use crate::arch::Word;
