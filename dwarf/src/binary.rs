@@ -11,7 +11,8 @@ use crate::elf::{Relocations, Symbols};
 use crate::info::DebugInfo;
 use crate::types::Language;
 use crate::{
-    CompactRow, Elf, Error, FileAddress, Files, Result, Symbol, Term, UnwindRow, discovery, keep,
+    CompactRow, Elf, Error, FileAddress, Files, LocationExpr, Result, Symbol, UnwindRow, discovery,
+    leak,
 };
 
 pub struct Binary {
@@ -34,7 +35,7 @@ impl Binary {
     /// `path` is where the target sees the file; debug files are sought relative to it.
     pub fn new(elf: Elf, path: &Path, files: Arc<dyn Files>) -> Result<&'static Binary> {
         elf.require_loadable()?;
-        Ok(keep(Binary {
+        Ok(leak(Binary {
             path: path.to_path_buf(),
             elf,
             files,
@@ -186,14 +187,14 @@ impl Binary {
     }
 
     /// The canonical frame address at `address`, in terms of the registers there.
-    pub fn cfa_at(&'static self, address: FileAddress) -> Option<Term> {
+    pub fn cfa_at(&'static self, address: FileAddress) -> Option<LocationExpr> {
         let at_entry = || self.symbol_table().starting_at(address).any(Symbol::is_code);
         let row = self.unwind_row(address).map(|row| row.cfa);
         row.or_else(|| at_entry().then(Self::cfa_at_entry))
     }
 
-    pub(crate) fn cfa_at_entry() -> Term {
-        Term::Register(Register::STACK_POINTER).offset(8)
+    pub(crate) fn cfa_at_entry() -> LocationExpr {
+        LocationExpr::Register(Register::STACK_POINTER).offset(8)
     }
 
     /// The extent of the function or fragment around `address`, by its symbol or its unwind entry.
@@ -271,8 +272,9 @@ impl Binary {
         for_speed: bool,
     ) -> Result<Vec<Placement>> {
         let code = self.code_at(address)?;
-        let uses_frame_pointer =
-            |cfa: Term| cfa.any(&mut |term| *term == Term::Register(Register::FRAME_POINTER));
+        let uses_frame_pointer = |cfa: LocationExpr| {
+            cfa.any(&mut |expr| *expr == LocationExpr::Register(Register::FRAME_POINTER))
+        };
         let has_frame_pointer = self.cfa_at(address).is_some_and(uses_frame_pointer);
         // A compiler enters a function only at its start, but assembly jumps into its neighbours.
         let is_compiled =

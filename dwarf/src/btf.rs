@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use crate::types::*;
-use crate::{Error, Result, keep};
+use crate::{Error, Result, leak};
 
 const INT: u8 = 1;
 const POINTER: u8 = 2;
@@ -107,7 +107,7 @@ impl Btf {
         if at * 4 != types.len() {
             return Err(corrupt("ends inside a type"));
         }
-        Ok(keep(Btf { types, strings, starts, base, cache: Mutex::default() }))
+        Ok(leak(Btf { types, strings, starts, base, cache: Mutex::default() }))
     }
 
     fn first_id(&self) -> u32 {

@@ -10,17 +10,17 @@ use gimli::{
 
 use crate::arch::Register;
 use crate::info::Evaluator;
-use crate::{Elf, FileAddress, Operator, Reader, Term, Unavailable};
+use crate::{Elf, FileAddress, LocationExpr, Operator, Reader, Unavailable};
 
 type Fde = FrameDescriptionEntry<Reader>;
 
 /// How to unwind one frame.
 #[derive(Clone, Debug)]
 pub struct UnwindRow {
-    pub cfa: Term,
+    pub cfa: LocationExpr,
     /// The caller's registers that can be recovered, the return address among them as `rip`.
     /// That one is absent in a thread's outermost frame.
-    pub registers: Vec<(Register, Term)>,
+    pub registers: Vec<(Register, LocationExpr)>,
     /// Whether the "caller" was interrupted by a signal, and so made no call.
     pub is_signal_frame: bool,
 }
@@ -181,13 +181,13 @@ fn evaluate<S: UnwindSection<Reader>>(
     section: &S,
     fde: &Fde,
     code: &gimli::UnwindExpression<usize>,
-    initial: Option<Term>,
-) -> Term {
+    initial: Option<LocationExpr>,
+) -> LocationExpr {
     match code.get(section) {
         Ok(expression) => {
             Evaluator::for_unwinding(fde.cie().encoding()).value(expression.0, initial)
         }
-        Err(_) => Term::Unavailable(Unavailable::Other("malformed call frame information")),
+        Err(_) => LocationExpr::Unavailable(Unavailable::Other("malformed call frame information")),
     }
 }
 
@@ -198,27 +198,27 @@ fn translate<S: UnwindSection<Reader>>(
 ) -> UnwindRow {
     let cfa = match row.cfa() {
         CfaRule::RegisterAndOffset { register, offset } => {
-            Term::Register(Register(register.0)).offset(*offset)
+            LocationExpr::Register(Register(register.0)).offset(*offset)
         }
         CfaRule::Expression(code) => evaluate(section, fde, code, None),
     };
     let recover = |register: Register| {
-        let term = match row.register(gimli::Register(register.0)) {
-            None if register == Register::STACK_POINTER => Term::Cfa,
-            None if register.is_callee_saved() => Term::Register(register),
-            Some(RegisterRule::SameValue) => Term::Register(register),
-            Some(RegisterRule::Offset(offset)) => Term::Cfa.offset(offset).load(8),
-            Some(RegisterRule::ValOffset(offset)) => Term::Cfa.offset(offset),
-            Some(RegisterRule::Register(other)) => Term::Register(Register(other.0)),
+        let expr = match row.register(gimli::Register(register.0)) {
+            None if register == Register::STACK_POINTER => LocationExpr::Cfa,
+            None if register.is_callee_saved() => LocationExpr::Register(register),
+            Some(RegisterRule::SameValue) => LocationExpr::Register(register),
+            Some(RegisterRule::Offset(offset)) => LocationExpr::Cfa.offset(offset).load(8),
+            Some(RegisterRule::ValOffset(offset)) => LocationExpr::Cfa.offset(offset),
+            Some(RegisterRule::Register(other)) => LocationExpr::Register(Register(other.0)),
             Some(RegisterRule::Expression(code)) => {
-                evaluate(section, fde, &code, Some(Term::Cfa)).load(8)
+                evaluate(section, fde, &code, Some(LocationExpr::Cfa)).load(8)
             }
             Some(RegisterRule::ValExpression(code)) => {
-                evaluate(section, fde, &code, Some(Term::Cfa))
+                evaluate(section, fde, &code, Some(LocationExpr::Cfa))
             }
             _ => return None,
         };
-        Some((register, term))
+        Some((register, expr))
     };
     let registers = Register::general().filter_map(recover).collect();
     UnwindRow { cfa, registers, is_signal_frame: fde.is_signal_trampoline() }
@@ -267,17 +267,18 @@ fn compact_rule<S: UnwindSection<Reader>>(
             },
         }),
         CfaRule::Expression(code) => match evaluate(section, fde, code, None) {
-            Term::Load { address, .. } => match &*address {
-                Term::Binary(Operator::Add, base, offset) => match (&**base, &**offset) {
-                    (Term::Register(Register::FRAME_POINTER), Term::Const(offset)) => {
-                        Some(CompactRule::Realigned { offset: (*offset as i64).try_into().ok()? })
-                    }
+            LocationExpr::Load { address, .. } => match &*address {
+                LocationExpr::Binary(Operator::Add, base, offset) => match (&**base, &**offset) {
+                    (
+                        LocationExpr::Register(Register::FRAME_POINTER),
+                        LocationExpr::Const(offset),
+                    ) => Some(CompactRule::Realigned { offset: (*offset as i64).try_into().ok()? }),
                     _ => None,
                 },
                 _ => None,
             },
             cfa => cfa
-                .any(&mut |term| *term == Term::Register(Register::INSTRUCTION_POINTER))
+                .any(&mut |expr| *expr == LocationExpr::Register(Register::INSTRUCTION_POINTER))
                 .then_some(CompactRule::Plt),
         },
     }

@@ -7,7 +7,9 @@ use crate::go::is_result;
 use crate::info::{Die, Evaluator, Producer};
 use crate::types::{Composite, Kind, Language, Member, MemberRole, Type, TypeInfo};
 use crate::variables::{has_fixed_location, parameters_of};
-use crate::{Binary, FileAddress, Function, Location, Piece, Storage, Symbol, Term, Unavailable};
+use crate::{
+    Binary, FileAddress, Function, Location, LocationExpr, Piece, Storage, Symbol, Unavailable,
+};
 
 const UNCERTAIN: Unavailable =
     Unavailable::Other("the compiler may have changed how this function returns");
@@ -51,7 +53,7 @@ impl Binary {
 
     /// Whether the debug information puts some parameter where the convention does, and none elsewhere.
     fn agrees_with_convention(&self, function: &Function, die: &Die, layout: &CallLayout) -> bool {
-        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(Term::Cfa));
+        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(LocationExpr::Cfa));
         let stated = parameters_of(die).into_iter().map(|parameter| evaluator.variable(&parameter));
         let verdicts: Vec<bool> = stated
             .zip(&layout.parameters)
@@ -63,11 +65,11 @@ impl Binary {
 
     /// Whether the code uses its first argument register, although no parameter is said to be there.
     fn takes_hidden_argument(&self, function: &Function, die: &Die) -> bool {
-        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(Term::Cfa));
+        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(LocationExpr::Cfa));
         let is_first = |parameter: &Die| {
             evaluator
                 .variable(parameter)
-                .mentions(&mut |term| *term == Term::Register(Register::RDI))
+                .mentions(&mut |expr| *expr == LocationExpr::Register(Register::RDI))
         };
         !parameters_of(die).iter().any(is_first)
             && arch::is_read_first(self.elf(), function.entry.0, Register::RDI)
@@ -94,10 +96,10 @@ impl Binary {
         let places = self.layout(die).parameters;
         // LLVM has removed no parameter if each is where it should be or, where only its slot in
         // the frame is described, if its register is used.
-        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(Term::Cfa));
+        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(LocationExpr::Cfa));
         let is_intact = |(place, parameter): (&Location, Die)| match place {
             _ if evaluator.variable(&parameter) == *place => true,
-            Location::Whole(Storage::Value(Term::Register(register))) => {
+            Location::Whole(Storage::Value(LocationExpr::Register(register))) => {
                 has_fixed_location(&parameter)
                     && arch::is_read_first(self.elf(), function.entry.0, *register)
             }
@@ -113,7 +115,7 @@ impl Binary {
         let Some(die) = function.die.as_ref().filter(|_| function.is_described()) else {
             return Some((
                 Type::integer(8, true),
-                Location::Whole(Storage::Value(Term::Register(Register::RAX))),
+                Location::Whole(Storage::Value(LocationExpr::Register(Register::RAX))),
             ));
         };
         let mut layout = self.layout(die);
@@ -139,7 +141,7 @@ impl Binary {
                 if self.agrees_with_convention(function, die, &layout)
                     || (is_rust && self.takes_hidden_argument(function, die))
                 {
-                    Location::Whole(Storage::Memory(Term::EntryRegister(Register::RDI)))
+                    Location::Whole(Storage::Memory(LocationExpr::EntryRegister(Register::RDI)))
                 } else {
                     Location::unavailable(UNCERTAIN)
                 }
@@ -159,7 +161,7 @@ impl Binary {
     /// Whether callers use every register of the result, which proves that it is still returned.
     /// A function that nothing calls directly is reached through a pointer, and so is unchanged.
     fn callers_read(&self, function: &Function, die: &Die, result: &Location) -> bool {
-        let neighbours = die.unit.slot.ranges().into_iter().filter_map(|range| {
+        let neighbours = die.unit.lazy.ranges().into_iter().filter_map(|range| {
             let bytes = self.elf().bytes_at(FileAddress(range.start))?;
             Some(arch::branches_in(bytes.get(..(range.end - range.start) as usize)?, range.start))
         });
@@ -172,7 +174,7 @@ impl Binary {
         };
         callers.is_empty()
             || !result.mentions(
-                &mut |term| matches!(term, Term::Register(register) if !is_read(*register)),
+                &mut |expr| matches!(expr, LocationExpr::Register(register) if !is_read(*register)),
             )
     }
 }
@@ -201,13 +203,13 @@ fn rust_registers(ty: &Type) -> Option<Location> {
     scalars.sort_unstable();
     scalars.dedup();
     let piece = |register, bytes: u64| Piece {
-        storage: Storage::Value(Term::Register(register)),
+        storage: Storage::Value(LocationExpr::Register(register)),
         bit_offset: 0,
         bits: bytes * 8,
     };
     match scalars[..] {
         [(0, size)] if Some(size) == ty.size => {
-            Some(Location::Whole(Storage::Value(Term::Register(Register::RAX))))
+            Some(Location::Whole(Storage::Value(LocationExpr::Register(Register::RAX))))
         }
         // A single byte may be a `bool`, of which only one bit is returned.
         [(0, first @ 2..), (offset, second @ 2..)]

@@ -108,6 +108,6 @@ impl Binary {
             });
             Some(DynamicType { ty: die.as_type(), table, table_size: 1 })
         };
-        nodes.into_iter().filter_map(|(slot, node)| describe(slot.die(node)?)).collect()
+        nodes.into_iter().filter_map(|(lazy, node)| describe(lazy.die(node)?)).collect()
     }
 }

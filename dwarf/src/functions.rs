@@ -191,7 +191,7 @@ impl Binary {
         let described: Vec<Function> = nodes
             .into_par_iter()
             .filter(|(_, node)| node.defined)
-            .filter_map(|(slot, node)| Function::from_die(slot.die(node)?))
+            .filter_map(|(lazy, node)| Function::from_die(lazy.die(node)?))
             .filter(|function| qualified_name(&function.name) && self.starts_calls(function))
             .collect();
         let mut entries: HashSet<FileAddress> = HashSet::new();

@@ -2,11 +2,11 @@
 
 use gimli::constants as dw;
 
-use crate::info::{Die, Evaluator, Node, NodeKind};
+use crate::info::{Die, Evaluator, IndexEntry, IndexKind};
 use crate::types::{Kind, Type};
 use crate::{
-    Binary, FileAddress, Location, Operator, Position, Role, SourceLine, Storage, SymbolKind, Term,
-    Unavailable, Variable, names,
+    Binary, FileAddress, Location, LocationExpr, Operator, Position, Role, SourceLine, Storage,
+    SymbolKind, Unavailable, Variable, names,
 };
 
 /// One line of a listing of variables or types.
@@ -27,14 +27,14 @@ pub enum DeclarationKind {
 }
 
 impl DeclarationKind {
-    fn includes(self, node: &Node) -> bool {
+    fn includes(self, node: &IndexEntry) -> bool {
         match self {
-            Self::Function => node.kind == NodeKind::Function,
-            Self::Variable => node.kind == NodeKind::Variable,
+            Self::Function => node.kind == IndexKind::Function,
+            Self::Variable => node.kind == IndexKind::Variable,
             Self::TaggedType => {
-                matches!(node.kind, NodeKind::Struct | NodeKind::Union | NodeKind::Enum)
+                matches!(node.kind, IndexKind::Struct | IndexKind::Union | IndexKind::Enum)
             }
-            Self::NamedType => matches!(node.kind, NodeKind::Typedef | NodeKind::BaseType),
+            Self::NamedType => matches!(node.kind, IndexKind::Typedef | IndexKind::BaseType),
         }
     }
 }
@@ -45,27 +45,30 @@ impl Binary {
         &self,
         typed: &str,
         near: Option<&Position>,
-        wanted: &(dyn Fn(&Node) -> bool + Sync),
+        wanted: &(dyn Fn(&IndexEntry) -> bool + Sync),
     ) -> Vec<Die> {
         let Some(info) = self.info() else { return Vec::new() };
         let stem = names::stem(typed);
         let home = near
             .filter(|near| std::ptr::eq(near.binary, self))
             .and_then(|near| near.function.as_ref()?.die.as_ref());
-        let home: Vec<usize> =
-            home.iter().flat_map(|die| die.lineage()).map(|die| die.unit.slot.number).collect();
+        let home: Vec<usize> = home
+            .iter()
+            .flat_map(|die| die.origin_chain())
+            .map(|die| die.unit.lazy.number)
+            .collect();
         let mut nodes =
             info.search_with_completions(|node| wanted(node) && names::has_stem(node.name, stem));
-        nodes.retain(|(_, node)| node.defined || node.kind == NodeKind::Variable);
-        nodes.sort_by_key(|(slot, _)| !home.contains(&slot.number));
+        nodes.retain(|(_, node)| node.defined || node.kind == IndexKind::Variable);
+        nodes.sort_by_key(|(lazy, _)| !home.contains(&lazy.number));
         let named = nodes
             .into_iter()
-            .filter_map(|(slot, node)| slot.die(node))
+            .filter_map(|(lazy, node)| lazy.die(node))
             .filter_map(|die| Some((die.qualified_name()?, die)));
         // A common type is repeated in thousands of units, and a few of them are enough.
         let mut found: Vec<(String, Die)> =
             named.filter(|(name, _)| names::is_suffix(typed, name)).take(256).collect();
-        found.sort_by_key(|(name, die)| (!home.contains(&die.unit.slot.number), name != typed));
+        found.sort_by_key(|(name, die)| (!home.contains(&die.unit.lazy.number), name != typed));
         found.into_iter().map(|(_, die)| die).collect()
     }
 
@@ -92,7 +95,7 @@ impl Binary {
                 .any(|name| names::is_suffix(typed, &name))
         };
         let die = self
-            .entries_named(own, near, &|node| node.kind == NodeKind::Enumerator)
+            .entries_named(own, near, &|node| node.kind == IndexKind::Enumerator)
             .into_iter()
             .find(is_meant)?;
         let ty = die.parent()?.as_type();
@@ -109,7 +112,7 @@ impl Binary {
         near: Option<&Position>,
     ) -> Vec<(Variable, Option<SourceLine>)> {
         let variables =
-            |name| self.entries_named(name, near, &|node| node.kind == NodeKind::Variable);
+            |name| self.entries_named(name, near, &|node| node.kind == IndexKind::Variable);
         let mut dies = variables(typed);
         if let Some((scope, name)) = typed.rsplit_once("::").filter(|_| dies.is_empty()) {
             dies = variables(name);
@@ -130,12 +133,14 @@ impl Binary {
         // A declaration's constant is only the initial value of the variable that completes it.
         let completed: Vec<u64> =
             dies.iter().filter_map(|die| die.own_reference_key(dw::DW_AT_specification)).collect();
-        let is_stored = dies.iter().any(|die| die.holder(dw::DW_AT_location).is_some());
+        let is_stored = dies.iter().any(|die| die.entry_with(dw::DW_AT_location).is_some());
         dies.retain(|die| {
             !(completed.contains(&die.key()) || (is_stored && die.tag() == dw::DW_TAG_member))
         });
         let is_defined = |die: &Die| {
-            die.holder(dw::DW_AT_location).or_else(|| die.holder(dw::DW_AT_const_value)).is_some()
+            die.entry_with(dw::DW_AT_location)
+                .or_else(|| die.entry_with(dw::DW_AT_const_value))
+                .is_some()
         };
         if dies.iter().any(is_defined) {
             dies.retain(is_defined);
@@ -145,9 +150,9 @@ impl Binary {
             dies.truncate(1);
         }
         let home = near.and_then(|near| near.source.as_ref().map(|source| source.file.clone()));
-        let home_unit = near.and_then(|near| Some(near.function.as_ref()?.die.as_ref()?.unit.slot));
+        let home_unit = near.and_then(|near| Some(near.function.as_ref()?.die.as_ref()?.unit.lazy));
         let rank = |die: &Die| {
-            let is_home = home_unit.is_some_and(|slot| std::ptr::eq(slot, die.unit.slot))
+            let is_home = home_unit.is_some_and(|lazy| std::ptr::eq(lazy, die.unit.lazy))
                 || (home.is_some() && die.declared_at().map(|at| at.file) == home);
             (
                 !is_home,
@@ -175,15 +180,15 @@ impl Binary {
             Evaluator::new(die.unit, 0, Err(Unavailable::OptimizedOut)).variable(die);
         match &location {
             // The linker points variables that it discarded at address 0.
-            Location::Whole(Storage::Memory(Term::Address(address)))
+            Location::Whole(Storage::Memory(LocationExpr::Address(address)))
                 if address.0 <= 1 || !self.elf().contains(*address) =>
             {
                 location = Location::unavailable(Unavailable::OptimizedOut);
             }
-            Location::Whole(Storage::Memory(Term::Address(address))) => {
+            Location::Whole(Storage::Memory(LocationExpr::Address(address))) => {
                 location = self.bound_location(*address)
             }
-            _ if die.flag(dw::DW_AT_external) && location.obstacle().is_some() => {
+            _ if die.flag(dw::DW_AT_external) && location.unavailable_reason().is_some() => {
                 location = self.data_symbol(die).map_or(location, |symbol| symbol.location);
             }
             _ => {}
@@ -202,7 +207,7 @@ impl Binary {
         let exported = self.symbol_table().starting_at(address).filter(|symbol| symbol.global);
         let slot = exported.flat_map(|symbol| self.binding_slots(symbol.name)).next();
         Location::Whole(Storage::Memory(
-            slot.map_or(Term::Address(address), |slot| Term::Address(slot).load(8)),
+            slot.map_or(LocationExpr::Address(address), |slot| LocationExpr::Address(slot).load(8)),
         ))
     }
 
@@ -211,8 +216,8 @@ impl Binary {
         let symbol =
             self.symbols().iter().find(|symbol| !symbol.is_code() && symbol.name == name)?;
         let location = match symbol.kind {
-            SymbolKind::ThreadLocal => Location::Whole(Storage::Memory(Term::ThreadLocal(
-                Term::Const(symbol.address.0).into(),
+            SymbolKind::ThreadLocal => Location::Whole(Storage::Memory(LocationExpr::ThreadLocal(
+                LocationExpr::Const(symbol.address.0).into(),
             ))),
             _ => self.bound_location(symbol.address),
         };
@@ -221,38 +226,43 @@ impl Binary {
     }
 
     /// Where this binary's thread-local block is in the running thread.
-    pub fn thread_local_block(&self) -> Term {
+    pub fn thread_local_block(&self) -> LocationExpr {
         let (dynamic, relocations) = (self.elf().dynamic(), self.relocations());
         let is_glibc =
             !dynamic.needed.iter().any(|name| name == "libc.so" || name.contains("musl"));
-        let missing = |why| Term::Unavailable(Unavailable::Other(why));
+        let missing = |why| LocationExpr::Unavailable(Unavailable::Other(why));
         match (
             self.elf().static_tls_distance(),
             relocations.tls_distance_slot,
             relocations.tls_module_slot,
         ) {
             (Some(distance), ..) if dynamic.is_executable => {
-                Term::ThreadPointer.offset((distance as i64).wrapping_neg())
+                LocationExpr::ThreadPointer.offset((distance as i64).wrapping_neg())
             }
-            (_, Some((offset, slot)), _) => Term::ThreadPointer
-                .binary(Operator::Add, Term::Address(slot).load(8))
+            (_, Some((offset, slot)), _) => LocationExpr::ThreadPointer
+                .binary(Operator::Add, LocationExpr::Address(slot).load(8))
                 .offset((offset as i64).wrapping_neg()),
             (_, _, Some(slot)) if is_glibc => {
                 // glibc's vector has 16 bytes for each module, after its own length. A block that
                 // the thread has not touched yet is 0 or -1.
                 let unused = || missing("this thread has not used it yet");
-                let (vector, module) =
-                    (Term::ThreadPointer.offset(8).load(8), Term::Address(slot).load(8));
+                let (vector, module) = (
+                    LocationExpr::ThreadPointer.offset(8).load(8),
+                    LocationExpr::Address(slot).load(8),
+                );
                 let is_beyond = vector
                     .clone()
                     .offset(-16)
                     .load(8)
                     .binary(Operator::Less { signed: false }, module.clone());
                 let block = vector
-                    .binary(Operator::Add, module.binary(Operator::Multiply, Term::Const(16)))
+                    .binary(
+                        Operator::Add,
+                        module.binary(Operator::Multiply, LocationExpr::Const(16)),
+                    )
                     .load(8);
                 let is_allocated =
-                    Term::Const(0).binary(Operator::Less { signed: true }, block.clone());
+                    LocationExpr::Const(0).binary(Operator::Less { signed: true }, block.clone());
                 is_beyond.select(unused(), is_allocated.select(block, unused()))
             }
             _ => missing("its thread-local block cannot be found"),
@@ -266,7 +276,7 @@ impl Binary {
         matches: &(dyn Fn(&str) -> bool + Sync),
     ) -> Vec<Declaration> {
         let Some(info) = self.info() else { return Vec::new() };
-        let is_wanted = |node: &Node| {
+        let is_wanted = |node: &IndexEntry| {
             kind.includes(node)
                 && !node.name.is_empty()
                 && std::str::from_utf8(node.name).is_ok_and(matches)
@@ -287,7 +297,7 @@ impl Binary {
             Some(Declaration { name, text, source: die.declared_at() })
         };
         let mut found: Vec<Declaration> =
-            nodes.into_iter().filter_map(|(slot, node)| describe(slot.die(node)?)).collect();
+            nodes.into_iter().filter_map(|(lazy, node)| describe(lazy.die(node)?)).collect();
         found.sort_by(|a, b| (&a.name, &a.source).cmp(&(&b.name, &b.source)));
         found.dedup_by(|a, b| a.text == b.text && a.source == b.source);
         found
@@ -299,7 +309,7 @@ impl Binary {
         kind: DeclarationKind,
         matches: &(dyn Fn(&str) -> bool + Sync),
     ) -> Vec<&'static str> {
-        let text = |node: &Node| {
+        let text = |node: &IndexEntry| {
             std::str::from_utf8(node.name).ok().filter(|name| !name.is_empty() && matches(name))
         };
         let nodes =

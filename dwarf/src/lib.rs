@@ -10,6 +10,7 @@ mod binary;
 pub mod btf;
 mod cfi;
 mod conventions;
+mod deprecated;
 mod discovery;
 mod dynamic_types;
 mod elf;
@@ -32,6 +33,8 @@ mod variables;
 pub use address::{FileAddress, FileOffset};
 pub use binary::Binary;
 pub use cfi::{CompactRow, CompactRule, UnwindRow};
+#[doc(hidden)]
+pub use deprecated::Term;
 pub use discovery::Files;
 pub use dynamic_types::DynamicType;
 pub use elf::{Dynamic, Elf, Symbol, SymbolKind};
@@ -39,7 +42,7 @@ pub use error::{Error, Result};
 pub use functions::Function;
 pub use globals::{Declaration, DeclarationKind};
 pub use info::SourceLine;
-pub use location::{Location, Operator, Piece, Storage, Term, Unavailable};
+pub use location::{Location, LocationExpr, Operator, Piece, Storage, Unavailable};
 pub use position::{Moment, Position};
 pub use returns::{CallPoint, CallPointKind};
 pub use usdt::{UsdtArgument, UsdtProbe};
@@ -48,6 +51,6 @@ pub use variables::{Role, Variable};
 type Reader = gimli::EndianSlice<'static, gimli::LittleEndian>;
 
 /// Gives `value` the lifetime of the binary that it describes.
-fn keep<T>(value: T) -> &'static T {
+fn leak<T>(value: T) -> &'static T {
     Box::leak(Box::new(value))
 }

@@ -12,19 +12,19 @@ use crate::{Binary, FileAddress, Function, Moment, Position, SourceLine};
 impl Binary {
     /// The full paths of the source files that `typed` can mean.
     pub fn source_files_named(&self, typed: &str) -> Vec<Arc<str>> {
-        let slots = self.info().map(|info| info.slots()).unwrap_or_default();
-        distinct(slots.par_iter().flat_map_iter(|slot| slot.source_files_named(typed)).collect())
+        let units = self.info().map(|info| info.units()).unwrap_or_default();
+        distinct(units.par_iter().flat_map_iter(|lazy| lazy.source_files_named(typed)).collect())
     }
 
     pub fn source_files(&self) -> Vec<Arc<str>> {
-        let slots = self.info().map(|info| info.slots()).unwrap_or_default();
-        distinct(slots.par_iter().flat_map_iter(|slot| slot.source_files()).collect())
+        let units = self.info().map(|info| info.units()).unwrap_or_default();
+        distinct(units.par_iter().flat_map_iter(|lazy| lazy.source_files()).collect())
     }
 
     /// Where `line` begins, in every copy of its code. A line without code stands for the next.
     pub fn line_positions(&'static self, file: &str, line: u32) -> Vec<Position> {
-        let slots = self.info().map(|info| info.slots()).unwrap_or_default();
-        let mentioning = slots.par_iter().filter(|slot| !slot.source_files_named(file).is_empty());
+        let units = self.info().map(|info| info.units()).unwrap_or_default();
+        let mentioning = units.par_iter().filter(|lazy| !lazy.source_files_named(file).is_empty());
         let later_rows = |unit: &'static Unit| {
             let lines = unit.lines();
             let wanted = move |row: &&Row| {
@@ -33,7 +33,7 @@ impl Binary {
             lines.rows().iter().filter(wanted).map(move |row| (unit, row))
         };
         let rows: Vec<(&Unit, &Row)> =
-            mentioning.filter_map(|slot| slot.unit()).flat_map_iter(later_rows).collect();
+            mentioning.filter_map(|lazy| lazy.unit()).flat_map_iter(later_rows).collect();
         let nearest = rows.iter().map(|(_, row)| row.line).min();
 
         let mut copies: BTreeMap<u64, (Function, Vec<&Row>)> = BTreeMap::new();

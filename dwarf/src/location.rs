@@ -1,4 +1,4 @@
-//! Where a value is, as a formula over registers and memory that someone else evaluates.
+//! Where a value is, as an expression over registers and memory that someone else evaluates.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use crate::arch::Register;
 
 /// A 64-bit quantity.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Term {
+pub enum LocationExpr {
     Const(u64),
     /// The run-time address of this place in the binary.
     Address(FileAddress),
@@ -21,23 +21,23 @@ pub enum Term {
     Cfa,
     ThreadPointer,
     /// This offset in the binary's thread-local block.
-    ThreadLocal(Arc<Term>),
+    ThreadLocal(Arc<LocationExpr>),
     /// Zero-extended.
     Load {
-        address: Arc<Term>,
+        address: Arc<LocationExpr>,
         size: u8,
     },
-    Binary(Operator, Arc<Term>, Arc<Term>),
+    Binary(Operator, Arc<LocationExpr>, Arc<LocationExpr>),
     /// The low `bits`, extended.
     Extend {
-        value: Arc<Term>,
+        value: Arc<LocationExpr>,
         bits: u8,
         signed: bool,
     },
     Select {
-        condition: Arc<Term>,
-        then: Arc<Term>,
-        otherwise: Arc<Term>,
+        condition: Arc<LocationExpr>,
+        then: Arc<LocationExpr>,
+        otherwise: Arc<LocationExpr>,
     },
     Unavailable(Unavailable),
 }
@@ -58,36 +58,44 @@ pub enum Operator {
     Less { signed: bool },
 }
 
-impl Term {
-    pub fn binary(self, operator: Operator, right: Term) -> Term {
-        Term::Binary(operator, self.into(), right.into())
+impl LocationExpr {
+    pub fn binary(self, operator: Operator, right: LocationExpr) -> LocationExpr {
+        LocationExpr::Binary(operator, self.into(), right.into())
     }
 
-    pub fn offset(self, bytes: i64) -> Term {
-        if bytes == 0 { self } else { self.binary(Operator::Add, Term::Const(bytes as u64)) }
+    pub fn offset(self, bytes: i64) -> LocationExpr {
+        if bytes == 0 {
+            self
+        } else {
+            self.binary(Operator::Add, LocationExpr::Const(bytes as u64))
+        }
     }
 
-    pub fn load(self, size: u8) -> Term {
-        Term::Load { address: self.into(), size }
+    pub fn load(self, size: u8) -> LocationExpr {
+        LocationExpr::Load { address: self.into(), size }
     }
 
-    pub fn extend(self, bits: u8, signed: bool) -> Term {
-        if bits >= 64 { self } else { Term::Extend { value: self.into(), bits, signed } }
+    pub fn extend(self, bits: u8, signed: bool) -> LocationExpr {
+        if bits >= 64 { self } else { LocationExpr::Extend { value: self.into(), bits, signed } }
     }
 
-    pub fn select(self, then: Term, otherwise: Term) -> Term {
-        Term::Select { condition: self.into(), then: then.into(), otherwise: otherwise.into() }
+    pub fn select(self, then: LocationExpr, otherwise: LocationExpr) -> LocationExpr {
+        LocationExpr::Select {
+            condition: self.into(),
+            then: then.into(),
+            otherwise: otherwise.into(),
+        }
     }
 
-    /// Whether `test` holds for this term or one inside it.
-    pub fn any(&self, test: &mut dyn FnMut(&Term) -> bool) -> bool {
+    /// Whether `test` holds for this expression or one inside it.
+    pub fn any(&self, test: &mut dyn FnMut(&LocationExpr) -> bool) -> bool {
         test(self)
             || match self {
-                Term::ThreadLocal(a)
-                | Term::Load { address: a, .. }
-                | Term::Extend { value: a, .. } => a.any(test),
-                Term::Binary(_, a, b) => a.any(test) || b.any(test),
-                Term::Select { condition, then, otherwise } => {
+                LocationExpr::ThreadLocal(a)
+                | LocationExpr::Load { address: a, .. }
+                | LocationExpr::Extend { value: a, .. } => a.any(test),
+                LocationExpr::Binary(_, a, b) => a.any(test) || b.any(test),
+                LocationExpr::Select { condition, then, otherwise } => {
                     condition.any(test) || then.any(test) || otherwise.any(test)
                 }
                 _ => false,
@@ -118,9 +126,9 @@ impl fmt::Display for Unavailable {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Storage {
-    Memory(Term),
+    Memory(LocationExpr),
     /// A register's content or a computed value.
-    Value(Term),
+    Value(LocationExpr),
     Bytes(Vec<u8>),
     /// A pointer that was optimized away, although what it points to can be found.
     ImplicitPointer {
@@ -157,22 +165,22 @@ impl Location {
         }
     }
 
-    pub fn mentions(&self, test: &mut dyn FnMut(&Term) -> bool) -> bool {
+    pub fn mentions(&self, test: &mut dyn FnMut(&LocationExpr) -> bool) -> bool {
         self.storages().into_iter().any(|storage| match storage {
-            Storage::Memory(term) | Storage::Value(term) => term.any(test),
+            Storage::Memory(expr) | Storage::Value(expr) => expr.any(test),
             Storage::ImplicitPointer { target, .. } => target.mentions(test),
             Storage::Bytes(_) | Storage::Unavailable(_) => false,
         })
     }
 
     /// Why some part cannot be read, if one cannot.
-    pub fn obstacle(&self) -> Option<Unavailable> {
+    pub fn unavailable_reason(&self) -> Option<Unavailable> {
         let mut found = self.storages().into_iter().find_map(|storage| match storage {
             Storage::Unavailable(why) => Some(why.clone()),
             _ => None,
         });
-        self.mentions(&mut |term| {
-            if let Term::Unavailable(why) = term {
+        self.mentions(&mut |expr| {
+            if let LocationExpr::Unavailable(why) = expr {
                 found.get_or_insert(why.clone());
             }
             found.is_some()
@@ -182,8 +190,8 @@ impl Location {
 
     /// Whether the object is found without a frame: a global, a static or a constant.
     pub fn is_static(&self) -> bool {
-        use Term::{CallerParameter, Cfa, EntryRegister, Register};
-        self.obstacle().is_none()
+        use LocationExpr::{CallerParameter, Cfa, EntryRegister, Register};
+        self.unavailable_reason().is_none()
             && !self.mentions(&mut |t| {
                 matches!(t, Register(_) | EntryRegister(_) | CallerParameter(_) | Cfa)
             })

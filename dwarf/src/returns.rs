@@ -1,7 +1,7 @@
 //! Every way out of a function.
 
 use crate::arch::ExitKind;
-use crate::{Binary, FileAddress, Function, Result, Term, names};
+use crate::{Binary, FileAddress, Function, LocationExpr, Result, names};
 
 /// A place that a call passes on its way to returning. At each, the stack pointer is as it was at
 /// entry, which is what ties it to that call.
@@ -9,7 +9,7 @@ use crate::{Binary, FileAddress, Function, Result, Term, names};
 pub struct CallPoint {
     pub address: FileAddress,
     /// Non-zero when the point applies, as for a conditional jump; absent if it always does.
-    pub guard: Option<Term>,
+    pub guard: Option<LocationExpr>,
     pub kind: CallPointKind,
 }
 
@@ -19,9 +19,9 @@ pub enum CallPointKind {
     /// A jump to code whose return is not watched, which is named if it is known.
     TailCall(Option<String>),
     /// A jump to code where the same call goes on: a tail call that is followed, or a loop.
-    Handover,
-    /// Where a handover lands. Arriving here in any other way is an unrelated call.
-    Takeover,
+    TailCallOut,
+    /// Where a followed tail call lands. Arriving here in any other way is an unrelated call.
+    TailCallIn,
 }
 
 impl Binary {
@@ -45,21 +45,23 @@ impl Binary {
                     // Go restarts a function after growing its stack, before the entry probe.
                     ExitKind::Jump(target) if self.is_go() && target == entry => continue,
                     ExitKind::IndirectJump => CallPointKind::TailCall(None),
-                    ExitKind::Jump(target) if entries.contains(&target) => CallPointKind::Handover,
+                    ExitKind::Jump(target) if entries.contains(&target) => {
+                        CallPointKind::TailCallOut
+                    }
                     ExitKind::Jump(target) => {
                         let symbol =
                             self.symbol_at(FileAddress(target)).filter(|symbol| symbol.is_code());
                         let is_part = symbol.is_some_and(|symbol| names::is_fragment(symbol.name));
                         if (is_part || entries.len() <= follow)
-                            && self.can_take_over(FileAddress(target))
+                            && self.can_follow_tail_call(FileAddress(target))
                         {
                             entries.push(target);
                             points.push(CallPoint {
                                 address: FileAddress(target),
                                 guard: None,
-                                kind: CallPointKind::Takeover,
+                                kind: CallPointKind::TailCallIn,
                             });
-                            CallPointKind::Handover
+                            CallPointKind::TailCallOut
                         } else {
                             CallPointKind::TailCall(symbol.map(crate::functions::symbol_name))
                         }
@@ -71,7 +73,7 @@ impl Binary {
         Ok(points)
     }
 
-    fn can_take_over(&'static self, entry: FileAddress) -> bool {
+    fn can_follow_tail_call(&'static self, entry: FileAddress) -> bool {
         let is_stub =
             self.elf().section_name_at(entry).is_some_and(|name| name.starts_with(".plt"));
         // A body that is one jump would be both points at once, in no certain order.

@@ -9,7 +9,8 @@ use crate::go::is_result;
 use crate::info::{Die, Evaluator, FrameBase};
 use crate::types::{Kind, Language, Type};
 use crate::{
-    FileAddress, Function, Location, Moment, Operator, Position, Storage, Term, Unavailable, go,
+    FileAddress, Function, Location, LocationExpr, Moment, Operator, Position, Storage,
+    Unavailable, go,
 };
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
@@ -22,7 +23,7 @@ pub struct Variable {
     pub location: Location,
     pub role: Role,
     /// The number of elements of a variable-length array.
-    pub length: Option<Term>,
+    pub length: Option<LocationExpr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +40,8 @@ fn members_of(scope: &Die, of: fn(&Die) -> Vec<Die>) -> Vec<Die> {
     let Some(origin) = scope.own_reference(dw::DW_AT_abstract_origin) else { return concrete };
     let mut ordered = Vec::new();
     for declared in of(&origin) {
-        let completes = |die: &Die| die.lineage().any(|ancestor| ancestor.key() == declared.key());
+        let completes =
+            |die: &Die| die.origin_chain().any(|ancestor| ancestor.key() == declared.key());
         let is_same_name = |die: &Die| die.name().is_some() && die.name() == declared.name();
         let index =
             concrete.iter().position(completes).or_else(|| concrete.iter().position(is_same_name));
@@ -72,24 +74,28 @@ fn locate(variable: &Die, function: &Function, evaluator: &Evaluator) -> Locatio
     if variable.unit.language != Language::Go || has_fixed_location(variable) {
         return location;
     }
-    go::mended(location, variable, function)
+    go::corrected(location, variable, function)
 }
 
 fn is_in_frame(location: &Location) -> bool {
-    let is_frame = |term: &Term| {
+    let is_frame = |expr: &LocationExpr| {
         matches!(
-            term,
-            Term::Cfa | Term::Register(Register::STACK_POINTER | Register::FRAME_POINTER)
+            expr,
+            LocationExpr::Cfa
+                | LocationExpr::Register(Register::STACK_POINTER | Register::FRAME_POINTER)
         )
     };
-    location.obstacle() == Some(IN_PROLOGUE) || location.mentions(&mut |term| is_frame(term))
+    location.unavailable_reason() == Some(IN_PROLOGUE)
+        || location.mentions(&mut |expr| is_frame(expr))
 }
 
-fn value_of(location: Location, size: u8) -> Term {
+fn value_of(location: Location, size: u8) -> LocationExpr {
     match location {
-        Location::Whole(Storage::Value(term)) => term.extend(size * 8, false),
+        Location::Whole(Storage::Value(expr)) => expr.extend(size * 8, false),
         Location::Whole(Storage::Memory(address)) => address.load(size),
-        other => Term::Unavailable(other.obstacle().unwrap_or(Unavailable::OptimizedOut)),
+        other => LocationExpr::Unavailable(
+            other.unavailable_reason().unwrap_or(Unavailable::OptimizedOut),
+        ),
     }
 }
 
@@ -114,9 +120,9 @@ impl Position {
         for (index, parameter) in parameters.iter().enumerate() {
             let mut location = locate(parameter, function, &evaluator);
             if self.address == function.entry
-                && location.obstacle() == Some(Unavailable::OptimizedOut)
+                && location.unavailable_reason() == Some(Unavailable::OptimizedOut)
             {
-                location = evaluator.fleeting(parameter).unwrap_or(location);
+                location = evaluator.empty_range_at_entry(parameter).unwrap_or(location);
             }
             let by_convention = passed.as_ref().and_then(|locations| locations.get(index)).cloned();
             // A fixed slot is right only once the prologue has stored the argument there.
@@ -124,7 +130,7 @@ impl Position {
                 location = by_convention.unwrap_or(Location::unavailable(IN_PROLOGUE));
             } else if let Some(by_convention) = by_convention {
                 // An argument with no location at all is unused, and callers need not pass it.
-                let has_gap = location.obstacle() == Some(Unavailable::OptimizedOut)
+                let has_gap = location.unavailable_reason() == Some(Unavailable::OptimizedOut)
                     && parameter.own(dw::DW_AT_location).is_some();
                 if has_gap || self.language() == Language::Go {
                     location = by_convention;
@@ -239,13 +245,13 @@ impl Position {
     fn frame_base(&self, function: &Die) -> FrameBase {
         let evaluator = Evaluator::new(function.unit, self.address.0, Err(IN_PROLOGUE));
         let base = match evaluator.attribute(function, dw::DW_AT_frame_base) {
-            Location::Whole(Storage::Memory(term) | Storage::Value(term)) => term,
-            other => return Err(other.obstacle().unwrap_or(Unavailable::OptimizedOut)),
+            Location::Whole(Storage::Memory(expr) | Storage::Value(expr)) => expr,
+            other => return Err(other.unavailable_reason().unwrap_or(Unavailable::OptimizedOut)),
         };
-        let uses_base = |cfa: Term| cfa.any(&mut |term| *term == base);
+        let uses_base = |cfa: LocationExpr| cfa.any(&mut |expr| *expr == base);
         match &base {
             // Before the prologue and after the epilogue, the register belongs to the caller.
-            Term::Register(Register::FRAME_POINTER)
+            LocationExpr::Register(Register::FRAME_POINTER)
                 if !self.binary.cfa_at(self.address).is_none_or(uses_base) =>
             {
                 Err(IN_PROLOGUE)
@@ -257,12 +263,12 @@ impl Position {
     /// What the call that returns to `return_address` passed for `wanted`, an entry register or a
     /// removed parameter, in terms of this position's frame. The call must be to `callee`: after a
     /// tail call, the arguments at hand are those of another function.
-    pub fn passed_value(
+    pub fn call_site_value(
         &self,
         return_address: FileAddress,
         callee: &Function,
-        wanted: &Term,
-    ) -> Option<Term> {
+        wanted: &LocationExpr,
+    ) -> Option<LocationExpr> {
         let outermost = self.with_outer_frames().pop()?.function?.die?;
         let site = call_site(&outermost, return_address.0)?;
         let origin = site
@@ -273,13 +279,15 @@ impl Position {
         }
         let evaluator = self.evaluator()?;
         let is_wanted = |parameter: &Die| match wanted {
-            Term::EntryRegister(register) => {
+            LocationExpr::EntryRegister(register) => {
                 evaluator.attribute(parameter, dw::DW_AT_location)
-                    == Location::Whole(Storage::Value(Term::Register(*register)))
+                    == Location::Whole(Storage::Value(LocationExpr::Register(*register)))
             }
-            Term::CallerParameter(key) => [dw::DW_AT_call_parameter, dw::DW_AT_abstract_origin]
-                .iter()
-                .any(|name| parameter.own_reference_key(*name) == Some(*key)),
+            LocationExpr::CallerParameter(key) => {
+                [dw::DW_AT_call_parameter, dw::DW_AT_abstract_origin]
+                    .iter()
+                    .any(|name| parameter.own_reference_key(*name) == Some(*key))
+            }
             _ => false,
         };
         let parameter = site.children().into_iter().find(is_wanted)?;
@@ -311,8 +319,8 @@ fn call_site(function: &Die, return_address: u64) -> Option<Die> {
     None
 }
 
-fn array_length(variable: &Die, evaluator: &Evaluator) -> Option<Term> {
-    let array = variable.holder(dw::DW_AT_type)?.own_reference(dw::DW_AT_type)?;
+fn array_length(variable: &Die, evaluator: &Evaluator) -> Option<LocationExpr> {
+    let array = variable.entry_with(dw::DW_AT_type)?.own_reference(dw::DW_AT_type)?;
     let dimension = array.children().into_iter().next()?;
     let bound = |name| match dimension.own(name)? {
         AttributeValue::Exprloc(expression) => Some(evaluator.value(expression.0, None)),
@@ -321,6 +329,7 @@ fn array_length(variable: &Die, evaluator: &Evaluator) -> Option<Term> {
             Some(value_of(evaluator.variable(&holder), holder.ty().size?.min(8) as u8))
         }
     };
-    bound(dw::DW_AT_count)
-        .or_else(|| Some(bound(dw::DW_AT_upper_bound)?.binary(Operator::Add, Term::Const(1))))
+    bound(dw::DW_AT_count).or_else(|| {
+        Some(bound(dw::DW_AT_upper_bound)?.binary(Operator::Add, LocationExpr::Const(1)))
+    })
 }

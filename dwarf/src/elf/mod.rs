@@ -15,7 +15,7 @@ pub(crate) use dynamic::Relocations;
 pub(crate) use symbols::Symbols;
 pub use symbols::{Symbol, SymbolKind};
 
-use crate::{Error, FileAddress, FileOffset, Result, keep};
+use crate::{Error, FileAddress, FileOffset, Result, leak};
 
 const LE: LittleEndian = LittleEndian;
 /// No real section shrinks this much; a header that claims it would only exhaust memory.
@@ -44,7 +44,7 @@ impl Elf {
         // SAFETY: the map is read-only and every access is bounds-checked. Linkers and package
         // managers replace files rather than rewrite them, so the bytes do not change under us.
         let map = unsafe { memmap2::Mmap::map(file)? };
-        Self::parse(keep(map))
+        Self::parse(leak(map))
     }
 
     pub fn parse(data: &'static [u8]) -> Result<Elf> {

@@ -7,7 +7,7 @@ use gimli::constants as dw;
 
 use crate::info::{Die, Evaluator};
 use crate::types::Language;
-use crate::{Function, Location, Term};
+use crate::{Function, Location, LocationExpr};
 
 /// Go lists its results among the parameters.
 pub(crate) fn is_result(parameter: &Die) -> bool {
@@ -29,11 +29,11 @@ pub(crate) fn copied_parameter(local: &Die, parameters: &[Die]) -> Option<String
 }
 
 fn stated_at_entry(variable: &Die, function: &Function) -> Location {
-    Evaluator::new(variable.unit, function.entry.0, Ok(Term::Cfa)).variable(variable)
+    Evaluator::new(variable.unit, function.entry.0, Ok(LocationExpr::Cfa)).variable(variable)
 }
 
 /// What an entry in a variable's location list means.
-pub(crate) fn mended(location: Location, variable: &Die, function: &Function) -> Location {
+pub(crate) fn corrected(location: Location, variable: &Die, function: &Function) -> Location {
     let is_ever_split = matches!(stated_at_entry(variable, function), Location::Pieces(_));
-    pieces::mended(location, &variable.ty(), is_ever_split)
+    pieces::corrected(location, &variable.ty(), is_ever_split)
 }

@@ -57,7 +57,7 @@ fn laid_out(pieces: &[Piece], scalars: &[Scalar]) -> Option<Location> {
 
 /// The location that an entry of a Go variable's location list means. `is_ever_split` says whether
 /// the list starts with pieces, as it does for an argument that is later stored whole.
-pub(super) fn mended(location: Location, ty: &Type, is_ever_split: bool) -> Location {
+pub(super) fn corrected(location: Location, ty: &Type, is_ever_split: bool) -> Location {
     let mut scalars = Vec::new();
     if add_scalars(ty, 0, 0, &mut scalars).is_none() || scalars.is_empty() {
         return location;

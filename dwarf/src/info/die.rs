@@ -18,8 +18,8 @@ pub(crate) struct Die {
 }
 
 /// Names an entry among all of a binary's units.
-pub(super) fn key(slot: usize, offset: UnitOffset) -> u64 {
-    ((slot as u64) << 32) | (offset.0 as u32 as u64)
+pub(super) fn key(lazy: usize, offset: UnitOffset) -> u64 {
+    ((lazy as u64) << 32) | (offset.0 as u32 as u64)
 }
 
 pub(super) fn split_key(key: u64) -> (usize, UnitOffset) {
@@ -36,7 +36,7 @@ impl Die {
     }
 
     pub fn key(&self) -> u64 {
-        key(self.unit.slot.number, self.entry.offset())
+        key(self.unit.lazy.number, self.entry.offset())
     }
 
     pub fn tag(&self) -> DwTag {
@@ -56,7 +56,7 @@ impl Die {
     }
 
     pub fn own_reference(&self, name: DwAt) -> Option<Die> {
-        self.unit.slot.info.die(self.own_reference_key(name)?)
+        self.unit.lazy.info.die(self.own_reference_key(name)?)
     }
 
     pub fn own_reference_key(&self, name: DwAt) -> Option<u64> {
@@ -68,7 +68,7 @@ impl Die {
     }
 
     /// This entry, then the abstract entries and declarations that it completes.
-    pub fn lineage(&self) -> impl Iterator<Item = Die> + use<> {
+    pub fn origin_chain(&self) -> impl Iterator<Item = Die> + use<> {
         let mut last: Option<Die> = None;
         let mut first = Some(self.clone());
         std::iter::from_fn(move || {
@@ -82,21 +82,21 @@ impl Die {
         .take(MAX_ORIGINS)
     }
 
-    /// The first entry of the lineage that has the attribute.
-    pub fn holder(&self, name: DwAt) -> Option<Die> {
-        self.lineage().find(|die| die.entry.has_attr(name))
+    /// The first entry of the origin chain that has the attribute.
+    pub fn entry_with(&self, name: DwAt) -> Option<Die> {
+        self.origin_chain().find(|die| die.entry.has_attr(name))
     }
 
     pub fn flag(&self, name: DwAt) -> bool {
-        self.holder(name).is_some_and(|die| die.own_flag(name))
+        self.entry_with(name).is_some_and(|die| die.own_flag(name))
     }
 
     pub fn number(&self, name: DwAt) -> Option<u64> {
-        self.holder(name)?.own_number(name)
+        self.entry_with(name)?.own_number(name)
     }
 
     pub fn string(&self, name: DwAt) -> Option<String> {
-        let die = self.holder(name)?;
+        let die = self.entry_with(name)?;
         let text = die.unit.dwarf.attr_string(&die.unit.entries, die.own(name)?).ok()?;
         Some(text.to_string_lossy().into_owned())
     }
@@ -106,12 +106,12 @@ impl Die {
     }
 
     pub fn type_key(&self) -> Option<u64> {
-        self.holder(dw::DW_AT_type)?.own_reference_key(dw::DW_AT_type)
+        self.entry_with(dw::DW_AT_type)?.own_reference_key(dw::DW_AT_type)
     }
 
     /// The line given by a pair of attributes, such as `DW_AT_decl_file` and `DW_AT_decl_line`.
     pub fn source_line(&self, file: DwAt, line: DwAt) -> Option<SourceLine> {
-        let holder = self.holder(file)?;
+        let holder = self.entry_with(file)?;
         let file = holder.unit.lines().file(holder.own_number(file)?)?;
         Some(SourceLine { file, line: self.number(line)? as u32 })
     }

@@ -1,15 +1,15 @@
-//! Runs DWARF expressions symbolically, turning them into [`Term`]s.
+//! Runs DWARF expressions symbolically, turning them into [`LocationExpr`]s.
 
 use gimli::{AttributeValue, DwAt, Encoding, Operation, Reader as _, UnitOffset, constants as dw};
 
 use super::{Die, Unit};
 use crate::arch::Register;
-use crate::{FileAddress, Location, Operator, Piece, Reader, Storage, Term, Unavailable};
+use crate::{FileAddress, Location, LocationExpr, Operator, Piece, Reader, Storage, Unavailable};
 
 /// Operations run for one expression, over all its branches.
 const MAX_STEPS: usize = 512;
-/// `DW_OP_dup` can double a term at each step.
-const MAX_TERM_SIZE: usize = 512;
+/// `DW_OP_dup` can double an expression at each step.
+const MAX_EXPR_SIZE: usize = 512;
 const MAX_NESTING: usize = 4;
 
 const MALFORMED: Unavailable = Unavailable::Other("malformed debug information");
@@ -17,7 +17,7 @@ const TOO_COMPLEX: Unavailable = Unavailable::Other("too complex to compute");
 
 type Outcome<T> = Result<T, Unavailable>;
 
-pub(crate) type FrameBase = Outcome<Term>;
+pub(crate) type FrameBase = Outcome<LocationExpr>;
 
 #[derive(Clone)]
 pub(crate) struct Evaluator {
@@ -29,7 +29,7 @@ pub(crate) struct Evaluator {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Typing {
+enum BaseType {
     Generic,
     Integer {
         bits: u8,
@@ -41,33 +41,29 @@ enum Typing {
 
 #[derive(Clone)]
 struct Entry {
-    term: Term,
-    typing: Typing,
+    expr: LocationExpr,
+    ty: BaseType,
     size: usize,
 }
 
 impl Entry {
-    fn new(term: Term) -> Entry {
-        Entry { term, typing: Typing::Generic, size: 1 }
+    fn new(expr: LocationExpr) -> Entry {
+        Entry { expr, ty: BaseType::Generic, size: 1 }
     }
 
-    fn derive(term: Term, typing: Typing, size: usize) -> Outcome<Entry> {
-        let term = match typing {
-            Typing::Integer { bits, signed } => term.extend(bits, signed),
-            _ => term,
+    fn derive(expr: LocationExpr, ty: BaseType, size: usize) -> Outcome<Entry> {
+        let expr = match ty {
+            BaseType::Integer { bits, signed } => expr.extend(bits, signed),
+            _ => expr,
         };
-        if size > MAX_TERM_SIZE {
-            Err(TOO_COMPLEX)
-        } else {
-            Ok(Entry { term, typing, size: size + 1 })
-        }
+        if size > MAX_EXPR_SIZE { Err(TOO_COMPLEX) } else { Ok(Entry { expr, ty, size: size + 1 }) }
     }
 }
 
-fn register_term(register: gimli::Register) -> Term {
+fn register_expr(register: gimli::Register) -> LocationExpr {
     match Register(register.0) {
-        register if register.is_readable() => Term::Register(register),
-        register => Term::Unavailable(Unavailable::InRegister(register)),
+        register if register.is_readable() => LocationExpr::Register(register),
+        register => LocationExpr::Unavailable(Unavailable::InRegister(register)),
     }
 }
 
@@ -80,20 +76,20 @@ fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<
     let right = pop(stack)?;
     let is_unary = matches!(operation, Op::Abs | Op::Neg | Op::Not | Op::PlusConstant { .. });
     let left = if is_unary { right.clone() } else { pop(stack)? };
-    let (bits, signed) = match left.typing {
-        Typing::Generic => (64, true),
-        Typing::Integer { bits, signed } => (bits, signed),
-        Typing::Float => return Err(Unavailable::Other("computed in floating point")),
+    let (bits, signed) = match left.ty {
+        BaseType::Generic => (64, true),
+        BaseType::Integer { bits, signed } => (bits, signed),
+        BaseType::Float => return Err(Unavailable::Other("computed in floating point")),
     };
-    let (a, b, size) = (left.term, right.term, left.size + right.size);
-    let less = |a: Term, b| a.binary(Operator::Less { signed }, b);
-    let not = |a: Term| a.binary(Operator::Xor, Term::Const(1));
-    let negated = |a| Term::Const(0).binary(Operator::Subtract, a);
-    let truth = |term| Entry::derive(term, Typing::Generic, size);
-    let term = match operation {
-        Op::Abs => less(a.clone(), Term::Const(0)).select(negated(a), b),
+    let (a, b, size) = (left.expr, right.expr, left.size + right.size);
+    let less = |a: LocationExpr, b| a.binary(Operator::Less { signed }, b);
+    let not = |a: LocationExpr| a.binary(Operator::Xor, LocationExpr::Const(1));
+    let negated = |a| LocationExpr::Const(0).binary(Operator::Subtract, a);
+    let truth = |expr| Entry::derive(expr, BaseType::Generic, size);
+    let expr = match operation {
+        Op::Abs => less(a.clone(), LocationExpr::Const(0)).select(negated(a), b),
         Op::Neg => negated(a),
-        Op::Not => a.binary(Operator::Xor, Term::Const(u64::MAX)),
+        Op::Not => a.binary(Operator::Xor, LocationExpr::Const(u64::MAX)),
         Op::PlusConstant { value } => a.offset(*value as i64),
         Op::And => a.binary(Operator::And, b),
         Op::Or => a.binary(Operator::Or, b),
@@ -103,7 +99,7 @@ fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<
         Op::Mul => a.binary(Operator::Multiply, b),
         Op::Div => a.binary(Operator::Divide { signed }, b),
         Op::Mod => {
-            a.binary(Operator::Remainder { signed: signed && left.typing != Typing::Generic }, b)
+            a.binary(Operator::Remainder { signed: signed && left.ty != BaseType::Generic }, b)
         }
         Op::Shl => a.binary(Operator::ShiftLeft, b),
         Op::Shr => a.extend(bits, false).binary(Operator::ShiftRight { signed: false }, b),
@@ -116,7 +112,7 @@ fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<
         Op::Ge => return truth(not(less(a, b))),
         _ => return Err(Unavailable::Other("described by an unsupported DWARF operation")),
     };
-    Entry::derive(term, left.typing, size)
+    Entry::derive(expr, left.ty, size)
 }
 
 impl Evaluator {
@@ -137,20 +133,21 @@ impl Evaluator {
     }
 
     /// The value of an expression that leaves one on the stack.
-    pub fn value(&self, expression: Reader, initial: Option<Term>) -> Term {
+    pub fn value(&self, expression: Reader, initial: Option<LocationExpr>) -> LocationExpr {
         let stack = initial.map(Entry::new).into_iter().collect();
         match self.run(expression, 0, stack, &mut 0) {
-            Ok(Location::Whole(Storage::Memory(term) | Storage::Value(term))) => term,
-            Ok(other) => Term::Unavailable(other.obstacle().unwrap_or(MALFORMED)),
-            Err(why) => Term::Unavailable(why),
+            Ok(Location::Whole(Storage::Memory(expr) | Storage::Value(expr))) => expr,
+            Ok(other) => LocationExpr::Unavailable(other.unavailable_reason().unwrap_or(MALFORMED)),
+            Err(why) => LocationExpr::Unavailable(why),
         }
     }
 
     /// Where a variable is: by its location, or else its constant value.
     pub fn variable(&self, die: &Die) -> Location {
-        let holder = die.holder(dw::DW_AT_location).or_else(|| die.holder(dw::DW_AT_const_value));
+        let holder =
+            die.entry_with(dw::DW_AT_location).or_else(|| die.entry_with(dw::DW_AT_const_value));
         let Some(holder) = holder else { return Location::unavailable(Unavailable::OptimizedOut) };
-        let value = |bits| Storage::Value(Term::Const(bits));
+        let value = |bits| Storage::Value(LocationExpr::Const(bits));
         Location::Whole(match holder.own(dw::DW_AT_const_value) {
             None => return self.attribute(&holder, dw::DW_AT_location),
             Some(AttributeValue::Block(bytes)) => Storage::Bytes(bytes.slice().to_vec()),
@@ -198,7 +195,7 @@ impl Evaluator {
 
     /// Where a parameter is as its function begins, if it lasts for no instruction after that.
     /// GCC says so with an empty range, which the plain reading of a list skips.
-    pub fn fleeting(&self, parameter: &Die) -> Option<Location> {
+    pub fn empty_range_at_entry(&self, parameter: &Die) -> Option<Location> {
         use gimli::RawLocListEntry as Raw;
         let (unit, list) = (parameter.unit, parameter.own(dw::DW_AT_location)?);
         let mut entries = unit.dwarf.attr_locations(&unit.entries, list).ok()??;
@@ -220,9 +217,9 @@ impl Evaluator {
         None
     }
 
-    fn typing(&self, base_type: UnitOffset) -> Outcome<Typing> {
+    fn base_type(&self, base_type: UnitOffset) -> Outcome<BaseType> {
         if base_type.0 == 0 {
-            return Ok(Typing::Generic);
+            return Ok(BaseType::Generic);
         }
         let die = self.unit.and_then(|unit| Die::at(unit, base_type)).ok_or(MALFORMED)?;
         let bits = match die.own_number(dw::DW_AT_byte_size) {
@@ -230,11 +227,11 @@ impl Evaluator {
             _ => return Err(Unavailable::Other("computed in more than 64 bits")),
         };
         Ok(match die.own(dw::DW_AT_encoding) {
-            Some(AttributeValue::Encoding(dw::DW_ATE_float)) => Typing::Float,
+            Some(AttributeValue::Encoding(dw::DW_ATE_float)) => BaseType::Float,
             Some(AttributeValue::Encoding(dw::DW_ATE_signed | dw::DW_ATE_signed_char)) => {
-                Typing::Integer { bits, signed: true }
+                BaseType::Integer { bits, signed: true }
             }
-            _ => Typing::Integer { bits, signed: false },
+            _ => BaseType::Integer { bits, signed: false },
         })
     }
 
@@ -251,13 +248,13 @@ impl Evaluator {
     fn referenced_variable(&self, offset: gimli::DebugInfoOffset) -> Outcome<Location> {
         let unit = self.unit.ok_or(MALFORMED)?;
         let key = unit.reference(AttributeValue::DebugInfoRef(offset)).ok_or(MALFORMED)?;
-        Ok(self.nested()?.variable(&unit.slot.info.die(key).ok_or(MALFORMED)?))
+        Ok(self.nested()?.variable(&unit.lazy.info.die(key).ok_or(MALFORMED)?))
     }
 
-    fn entry_value(&self, expression: Reader) -> Outcome<Term> {
+    fn entry_value(&self, expression: Reader) -> Outcome<LocationExpr> {
         match self.nested()?.value(expression, None) {
-            Term::Register(register) => Ok(Term::EntryRegister(register)),
-            Term::Unavailable(Unavailable::InRegister(register)) => {
+            LocationExpr::Register(register) => Ok(LocationExpr::EntryRegister(register)),
+            LocationExpr::Unavailable(Unavailable::InRegister(register)) => {
                 Err(Unavailable::InRegister(register))
             }
             _ => Err(Unavailable::OptimizedOut),
@@ -268,53 +265,55 @@ impl Evaluator {
     fn compute(&self, operation: Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<Entry> {
         use Operation as Op;
         Ok(Entry::new(match operation {
-            Op::UnsignedConstant { value } => Term::Const(value),
-            Op::SignedConstant { value } => Term::Const(value as u64),
-            Op::ConstantIndex { index } => Term::Const(self.indexed_address(index)?),
-            Op::Address { address } => Term::Address(FileAddress(address)),
-            Op::AddressIndex { index } => Term::Address(FileAddress(self.indexed_address(index)?)),
+            Op::UnsignedConstant { value } => LocationExpr::Const(value),
+            Op::SignedConstant { value } => LocationExpr::Const(value as u64),
+            Op::ConstantIndex { index } => LocationExpr::Const(self.indexed_address(index)?),
+            Op::Address { address } => LocationExpr::Address(FileAddress(address)),
+            Op::AddressIndex { index } => {
+                LocationExpr::Address(FileAddress(self.indexed_address(index)?))
+            }
             Op::FrameOffset { offset } => self.frame_base.clone()?.offset(offset),
-            Op::CallFrameCFA => Term::Cfa,
+            Op::CallFrameCFA => LocationExpr::Cfa,
             Op::EntryValue { expression } => {
-                self.entry_value(expression).unwrap_or_else(Term::Unavailable)
+                self.entry_value(expression).unwrap_or_else(LocationExpr::Unavailable)
             }
             Op::ParameterRef { offset } => {
                 let key =
                     self.unit.and_then(|unit| unit.reference(AttributeValue::UnitRef(offset)));
-                Term::CallerParameter(key.ok_or(MALFORMED)?)
+                LocationExpr::CallerParameter(key.ok_or(MALFORMED)?)
             }
-            Op::TLS => Term::ThreadLocal(match pop(stack)?.term {
-                Term::Address(offset) => Term::Const(offset.0).into(),
+            Op::TLS => LocationExpr::ThreadLocal(match pop(stack)?.expr {
+                LocationExpr::Address(offset) => LocationExpr::Const(offset.0).into(),
                 offset => offset.into(),
             }),
             Op::RegisterOffset { register, offset, base_type } => {
                 return Entry::derive(
-                    register_term(register).offset(offset),
-                    self.typing(base_type)?,
+                    register_expr(register).offset(offset),
+                    self.base_type(base_type)?,
                     1,
                 );
             }
             Op::Deref { base_type, size, space: false } if size <= 8 => {
                 let address = pop(stack)?;
                 return Entry::derive(
-                    address.term.load(size),
-                    self.typing(base_type)?,
+                    address.expr.load(size),
+                    self.base_type(base_type)?,
                     address.size,
                 );
             }
             Op::TypedLiteral { base_type, value } => {
                 let bits =
                     value.slice().iter().rev().fold(0, |bits, byte| (bits << 8) | u64::from(*byte));
-                return Entry::derive(Term::Const(bits), self.typing(base_type)?, 1);
+                return Entry::derive(LocationExpr::Const(bits), self.base_type(base_type)?, 1);
             }
             Op::Convert { base_type } | Op::Reinterpret { base_type } => {
-                let (value, typing) = (pop(stack)?, self.typing(base_type)?);
+                let (value, ty) = (pop(stack)?, self.base_type(base_type)?);
                 if matches!(operation, Op::Convert { .. })
-                    && [typing, value.typing].contains(&Typing::Float)
+                    && [ty, value.ty].contains(&BaseType::Float)
                 {
                     return Err(Unavailable::Other("computed in floating point"));
                 }
-                return Entry::derive(value.term, typing, value.size);
+                return Entry::derive(value.expr, ty, value.size);
             }
             Op::Pick { index } => {
                 return stack.iter().rev().nth(index.into()).cloned().ok_or(MALFORMED);
@@ -337,7 +336,7 @@ impl Evaluator {
         let mut pieces = Vec::new();
         let mut storage = None;
         let settle = |storage: Option<Storage>, stack: &mut Vec<Entry>| {
-            let top = stack.pop().map(|address| Storage::Memory(address.term));
+            let top = stack.pop().map(|address| Storage::Memory(address.expr));
             stack.clear();
             storage.or(top).unwrap_or(Storage::Unavailable(Unavailable::OptimizedOut))
         };
@@ -363,9 +362,9 @@ impl Evaluator {
                 Operation::Swap if depth >= 2 => stack.swap(depth - 1, depth - 2),
                 Operation::Rot if depth >= 3 => stack[depth - 3..].rotate_right(1),
                 Operation::Register { register } => {
-                    storage = Some(Storage::Value(register_term(register)))
+                    storage = Some(Storage::Value(register_expr(register)))
                 }
-                Operation::StackValue => storage = Some(Storage::Value(pop(&mut stack)?.term)),
+                Operation::StackValue => storage = Some(Storage::Value(pop(&mut stack)?.expr)),
                 Operation::ImplicitValue { data } => {
                     storage = Some(Storage::Bytes(data.slice().to_vec()))
                 }
@@ -380,7 +379,7 @@ impl Evaluator {
                     rest.skip(destination(target)?).map_err(|_| MALFORMED)?;
                 }
                 Operation::Bra { target } => {
-                    let condition = pop(&mut stack)?.term;
+                    let condition = pop(&mut stack)?.expr;
                     let taken = self.run(code, destination(target)?, stack.clone(), steps)?;
                     return merge(condition, taken, self.run(code, next, stack, steps)?, pieces);
                 }
@@ -400,7 +399,7 @@ impl Evaluator {
 
 /// Joins the two outcomes of a branch, after the pieces that were finished before it.
 fn merge(
-    condition: Term,
+    condition: LocationExpr,
     taken: Location,
     other: Location,
     mut pieces: Vec<Piece>,

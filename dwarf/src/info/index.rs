@@ -3,26 +3,26 @@
 use gimli::{AttributeValue, DwTag, UnitOffset, constants as dw};
 use rayon::prelude::*;
 
-use super::{DebugInfo, Die, Slot, Unit, die};
+use super::{DebugInfo, Die, LazyUnit, Unit, die};
 use crate::types::Language;
 
 const NONE: u32 = u32::MAX;
 const NO_ORIGIN: u64 = u64::MAX;
 
-pub(crate) struct Node {
+pub(crate) struct IndexEntry {
     /// Empty when the entry has no name of its own.
     pub name: &'static [u8],
     /// The key of the declaration or abstract entry that this one completes.
     origin: u64,
     pub(super) offset: u32,
     parent: u32,
-    pub kind: NodeKind,
+    pub kind: IndexKind,
     /// Whether it has code, a location or a body, rather than being declared only.
     pub defined: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum NodeKind {
+pub(crate) enum IndexKind {
     Function,
     InlinedCopy,
     Variable,
@@ -35,7 +35,7 @@ pub(crate) enum NodeKind {
     Enumerator,
 }
 
-impl NodeKind {
+impl IndexKind {
     pub fn is_type(self) -> bool {
         matches!(self, Self::Struct | Self::Union | Self::Enum | Self::Typedef | Self::BaseType)
     }
@@ -44,7 +44,7 @@ impl NodeKind {
         matches!(self, Self::Function | Self::InlinedCopy)
     }
 
-    fn of(tag: DwTag, in_function: bool, language: Language) -> Option<NodeKind> {
+    fn of(tag: DwTag, in_function: bool, language: Language) -> Option<IndexKind> {
         Some(match tag {
             dw::DW_TAG_subprogram => Self::Function,
             dw::DW_TAG_inlined_subroutine => Self::InlinedCopy,
@@ -62,7 +62,7 @@ impl NodeKind {
     }
 }
 
-fn scan(unit: &Unit, nodes: &mut Vec<Node>) -> gimli::Result<()> {
+fn scan(unit: &Unit, nodes: &mut Vec<IndexEntry>) -> gimli::Result<()> {
     let mut entries = unit.entries.entries_raw(None)?;
     // The innermost indexed ancestor of the entries at each depth.
     let mut ancestors: Vec<u32> = Vec::new();
@@ -82,7 +82,7 @@ fn scan(unit: &Unit, nodes: &mut Vec<Node>) -> gimli::Result<()> {
             other => other,
         };
         let Some(kind) =
-            NodeKind::of(tag, tag == dw::DW_TAG_variable && in_function(), unit.language)
+            IndexKind::of(tag, tag == dw::DW_TAG_variable && in_function(), unit.language)
         else {
             entries.skip_attributes(abbreviation.attributes())?;
             if abbreviation.has_children() {
@@ -90,8 +90,8 @@ fn scan(unit: &Unit, nodes: &mut Vec<Node>) -> gimli::Result<()> {
             }
             continue;
         };
-        let defined = !kind.is_function() && kind != NodeKind::Variable;
-        let mut node = Node { name: &[], origin: NO_ORIGIN, offset, parent, kind, defined };
+        let defined = !kind.is_function() && kind != IndexKind::Variable;
+        let mut node = IndexEntry { name: &[], origin: NO_ORIGIN, offset, parent, kind, defined };
         for spec in abbreviation.attributes() {
             match spec.name() {
                 dw::DW_AT_name => {
@@ -126,9 +126,9 @@ fn scan(unit: &Unit, nodes: &mut Vec<Node>) -> gimli::Result<()> {
     Ok(())
 }
 
-impl Slot {
+impl LazyUnit {
     /// In the order of their offsets.
-    pub fn nodes(&'static self) -> &'static [Node] {
+    pub fn nodes(&'static self) -> &'static [IndexEntry] {
         self.nodes.get_or_init(|| {
             // Keeping the parsed headers of thousands of units would cost more than the index.
             let passing;
@@ -148,15 +148,15 @@ impl Slot {
         })
     }
 
-    pub fn key(&self, node: &Node) -> u64 {
+    pub fn key(&self, node: &IndexEntry) -> u64 {
         die::key(self.number, UnitOffset(node.offset as usize))
     }
 
-    pub fn die(&'static self, node: &Node) -> Option<Die> {
+    pub fn die(&'static self, node: &IndexEntry) -> Option<Die> {
         Die::at(self.unit()?, UnitOffset(node.offset as usize))
     }
 
-    pub fn parent(&'static self, node: &Node) -> Option<&'static Node> {
+    pub fn parent(&'static self, node: &IndexEntry) -> Option<&'static IndexEntry> {
         self.nodes().get(node.parent as usize)
     }
 }
@@ -165,31 +165,32 @@ impl DebugInfo {
     /// Every indexed entry that `wanted` accepts, in file order.
     pub fn search(
         &'static self,
-        wanted: impl Fn(&Node) -> bool + Sync,
-    ) -> Vec<(&'static Slot, &'static Node)> {
+        wanted: impl Fn(&IndexEntry) -> bool + Sync,
+    ) -> Vec<(&'static LazyUnit, &'static IndexEntry)> {
         let wanted = &wanted;
-        let matches =
-            |slot: &'static Slot| slot.nodes().iter().filter(|n| wanted(n)).map(move |n| (slot, n));
-        self.slots().par_iter().with_max_len(1).flat_map_iter(matches).collect()
+        let matches = |lazy: &'static LazyUnit| {
+            lazy.nodes().iter().filter(|n| wanted(n)).map(move |n| (lazy, n))
+        };
+        self.units().par_iter().with_max_len(1).flat_map_iter(matches).collect()
     }
 
     /// As `search`, along with the entries that complete those found: definitions and copies.
     pub fn search_with_completions(
         &'static self,
-        wanted: impl Fn(&Node) -> bool + Sync,
-    ) -> Vec<(&'static Slot, &'static Node)> {
+        wanted: impl Fn(&IndexEntry) -> bool + Sync,
+    ) -> Vec<(&'static LazyUnit, &'static IndexEntry)> {
         let mut found = self.search(wanted);
         let mut known = std::collections::HashSet::new();
         let mut fresh = 0..found.len();
         while !fresh.is_empty() {
             let mut keys: Vec<u64> =
-                found[fresh].iter().map(|(slot, node)| slot.key(node)).collect();
+                found[fresh].iter().map(|(lazy, node)| lazy.key(node)).collect();
             keys.sort_unstable();
             known.extend(keys.iter().copied());
             let start = found.len();
             let completions = self.search(|node| keys.binary_search(&node.origin).is_ok());
             found.extend(
-                completions.into_iter().filter(|(slot, node)| !known.contains(&slot.key(node))),
+                completions.into_iter().filter(|(lazy, node)| !known.contains(&lazy.key(node))),
             );
             fresh = start..found.len();
         }
@@ -198,14 +199,14 @@ impl DebugInfo {
 }
 
 impl Die {
-    fn node(&self) -> Option<&'static Node> {
-        let nodes = self.unit.slot.nodes();
+    fn node(&self) -> Option<&'static IndexEntry> {
+        let nodes = self.unit.lazy.nodes();
         nodes.get(nodes.binary_search_by_key(&(self.key() as u32), |node| node.offset).ok()?)
     }
 
     /// The function, type or namespace around this entry.
     pub fn parent(&self) -> Option<Die> {
-        self.unit.slot.die(self.unit.slot.parent(self.node()?)?)
+        self.unit.lazy.die(self.unit.lazy.parent(self.node()?)?)
     }
 
     /// The name with the namespaces, classes and functions around it.
@@ -213,7 +214,7 @@ impl Die {
         const MAX_SCOPES: usize = 32;
         let mut name = self.name()?;
         let is_flat = |die: &Die| matches!(die.unit.language, Language::Go | Language::Assembly);
-        let mut declaration = self.lineage().last()?;
+        let mut declaration = self.origin_chain().last()?;
         if is_flat(&declaration) {
             return Some(name);
         }
@@ -233,7 +234,7 @@ impl Die {
                 }
                 None => {}
             }
-            declaration = scope.lineage().last()?;
+            declaration = scope.origin_chain().last()?;
         }
         Some(name)
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use gimli::ColumnType;
 
-use super::{Slot, Unit};
+use super::{LazyUnit, Unit};
 use crate::Reader;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -91,11 +91,11 @@ fn normalized(path: &Path) -> PathBuf {
     clean
 }
 
-fn file_names(slot: &Slot, unit: &gimli::Unit<Reader>) -> Vec<Option<Arc<str>>> {
+fn file_names(lazy: &LazyUnit, unit: &gimli::Unit<Reader>) -> Vec<Option<Arc<str>>> {
     let Some(program) = &unit.line_program else { return Vec::new() };
     let header = program.header();
     let text =
-        |value| Some(slot.sections().attr_string(unit, value).ok()?.to_string_lossy().into_owned());
+        |value| Some(lazy.sections().attr_string(unit, value).ok()?.to_string_lossy().into_owned());
     let name = |index| {
         let file = header.file(index)?;
         let mut path =
@@ -111,7 +111,7 @@ impl Unit {
     pub fn lines(&self) -> &LineTable {
         self.lines.get_or_init(|| {
             let unit = self.skeleton.as_ref().unwrap_or(&self.entries);
-            let mut table = LineTable { files: file_names(self.slot, unit), rows: Vec::new() };
+            let mut table = LineTable { files: file_names(self.lazy, unit), rows: Vec::new() };
             let Some(mut program) = unit.line_program.clone().map(|program| program.rows()) else {
                 return table;
             };
@@ -145,7 +145,7 @@ impl Unit {
     }
 }
 
-impl Slot {
+impl LazyUnit {
     /// The source files that the unit mentions, read without keeping the unit.
     pub fn source_files(&self) -> Vec<Arc<str>> {
         self.parse().map(|unit| file_names(self, &unit)).into_iter().flatten().flatten().collect()

@@ -19,13 +19,13 @@ use rayon::prelude::*;
 
 pub(crate) use die::Die;
 pub(crate) use expression::{Evaluator, FrameBase};
-pub(crate) use index::{Node, NodeKind};
+pub(crate) use index::{IndexEntry, IndexKind};
 pub(crate) use lines::Row;
 pub use lines::SourceLine;
-pub(crate) use unit::{Producer, Slot, Unit};
+pub(crate) use unit::{LazyUnit, Producer, Unit};
 
 use crate::types::Type;
-use crate::{Elf, FileAddress, Files, Reader, Result, keep};
+use crate::{Elf, FileAddress, Files, Reader, Result, leak};
 
 const SECTIONS: [SectionId; 13] = [
     SectionId::DebugInfo,
@@ -48,7 +48,7 @@ pub(crate) struct DebugInfo {
     path: PathBuf,
     files: Arc<dyn Files>,
     /// The units of `.debug_info`, then those of the supplementary file, then of `.debug_types`.
-    slots: OnceLock<Vec<Slot>>,
+    units: OnceLock<Vec<LazyUnit>>,
     main_units: Range<usize>,
     supplementary_units: Range<usize>,
     signatures: HashMap<u64, u64>,
@@ -124,12 +124,12 @@ impl DebugInfo {
             }
             _ => None,
         };
-        let info = keep(DebugInfo {
+        let info = leak(DebugInfo {
             signatures: headers.iter().enumerate().filter_map(signature).collect(),
             dwarf: Arc::new(dwarf),
             path: path.to_path_buf(),
             files,
-            slots: OnceLock::new(),
+            units: OnceLock::new(),
             main_units,
             supplementary_units,
             listed_ranges: OnceLock::new(),
@@ -139,9 +139,11 @@ impl DebugInfo {
             symbolizer: OnceLock::new(),
             complained: OnceLock::new(),
         });
-        let slots =
-            headers.into_iter().enumerate().map(|(index, header)| Slot::new(info, index, header));
-        info.slots.get_or_init(|| slots.collect());
+        let units = headers
+            .into_iter()
+            .enumerate()
+            .map(|(index, header)| LazyUnit::new(info, index, header));
+        info.units.get_or_init(|| units.collect());
         if let Some(error) = damage {
             info.report_damage(error);
         }
@@ -159,21 +161,25 @@ impl DebugInfo {
         });
     }
 
-    pub fn slots(&'static self) -> &'static [Slot] {
-        self.slots.get().map_or(&[], Vec::as_slice)
+    pub fn units(&'static self) -> &'static [LazyUnit] {
+        self.units.get().map_or(&[], Vec::as_slice)
     }
 
     pub fn die(&'static self, key: u64) -> Option<Die> {
-        let (slot, offset) = die::split_key(key);
-        Die::at(self.slots().get(slot)?.unit()?, offset)
+        let (lazy, offset) = die::split_key(key);
+        Die::at(self.units().get(lazy)?.unit()?, offset)
     }
 
-    /// The key of the entry at `offset` in the section that holds `units`.
-    fn key_in(&'static self, units: &Range<usize>, offset: gimli::DebugInfoOffset) -> Option<u64> {
-        let slots = self.slots().get(units.clone())?;
-        let slot = &slots
-            [slots.partition_point(|slot| slot.header.offset().0 <= offset.0).checked_sub(1)?];
-        Some(die::key(slot.number, offset.to_unit_offset(&slot.header)?))
+    /// The key of the entry at `offset` in the section that holds the units with these `numbers`.
+    fn key_in(
+        &'static self,
+        numbers: &Range<usize>,
+        offset: gimli::DebugInfoOffset,
+    ) -> Option<u64> {
+        let units = self.units().get(numbers.clone())?;
+        let lazy = &units
+            [units.partition_point(|lazy| lazy.header.offset().0 <= offset.0).checked_sub(1)?];
+        Some(die::key(lazy.number, offset.to_unit_offset(&lazy.header)?))
     }
 
     pub fn unit_at(&'static self, address: FileAddress) -> Option<&'static Unit> {
@@ -183,24 +189,24 @@ impl DebugInfo {
             let unlisted = self.unlisted_ranges.get_or_init(|| {
                 let known: std::collections::HashSet<usize> =
                     listed.iter().map(|(_, n)| *n).collect();
-                let rest = self.slots()[self.main_units.clone()].par_iter();
-                let rest = rest.filter(|slot| !known.contains(&slot.number));
+                let rest = self.units()[self.main_units.clone()].par_iter();
+                let rest = rest.filter(|lazy| !known.contains(&lazy.number));
                 sorted(
-                    rest.flat_map_iter(|slot| slot.ranges().into_iter().map(|r| (r, slot.number)))
+                    rest.flat_map_iter(|lazy| lazy.ranges().into_iter().map(|r| (r, lazy.number)))
                         .collect(),
                 )
             });
             find_range(unlisted, address.0)
         })?;
-        self.slots().get(number)?.unit()
+        self.units().get(number)?.unit()
     }
 
     fn read_aranges(&'static self) -> Vec<(Range<u64>, usize)> {
-        let slots = &self.slots()[self.main_units.clone()];
+        let units = &self.units()[self.main_units.clone()];
         let mut ranges = Vec::new();
         for table in self.dwarf.debug_aranges.headers().map_while(|table| table.ok()) {
             let offset = table.debug_info_offset().0;
-            if let Ok(number) = slots.binary_search_by_key(&offset, |slot| slot.header.offset().0) {
+            if let Ok(number) = units.binary_search_by_key(&offset, |lazy| lazy.header.offset().0) {
                 let entries = table.entries().map_while(|entry| entry.ok());
                 ranges
                     .extend(entries.map(|entry| (entry.range().begin..entry.range().end, number)));

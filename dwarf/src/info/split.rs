@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use gimli::{Dwarf, DwarfPackage, LittleEndian, SectionId};
 
 use super::DebugInfo;
-use crate::{Elf, Reader, Result, keep};
+use crate::{Elf, Reader, Result, leak};
 
 fn split_section(elf: &Elf, id: SectionId) -> Result<Reader> {
     Ok(Reader::new(id.dwo_name().map_or(Ok(&[][..]), |name| elf.section(name))?, LittleEndian))
@@ -37,7 +37,7 @@ impl DebugInfo {
             let mut units = dwarf.units().map_while(|h| h.ok()).filter_map(|h| dwarf.unit(h).ok());
             let mut unit = units.find(|unit| unit.dwo_id == Some(id))?;
             unit.copy_relocated_attributes(skeleton);
-            Some((keep(dwarf), unit))
+            Some((leak(dwarf), unit))
         });
         if found.is_none() {
             self.complain(|| {

@@ -2,7 +2,7 @@
 
 use gimli::{AttributeValue, DwAt, Operation, constants as dw};
 
-use super::{DebugInfo, Die, NodeKind, copying};
+use super::{DebugInfo, Die, IndexKind, copying};
 use crate::types::*;
 
 /// How deep types may hold one another by value. Only corruption reaches it.
@@ -33,10 +33,11 @@ impl DebugInfo {
     /// The definition, in any unit, of a type that `declaration` only names.
     fn definition(&'static self, declaration: &Die) -> Option<u64> {
         let (name, qualified) = (declaration.name()?, declaration.qualified_name());
-        let is_tagged = |kind| matches!(kind, NodeKind::Struct | NodeKind::Union | NodeKind::Enum);
+        let is_tagged =
+            |kind| matches!(kind, IndexKind::Struct | IndexKind::Union | IndexKind::Enum);
         let found = self
             .search(|node| node.defined && node.name == name.as_bytes() && is_tagged(node.kind));
-        let dies = found.into_iter().filter_map(|(slot, node)| slot.die(node));
+        let dies = found.into_iter().filter_map(|(lazy, node)| lazy.die(node));
         let mut dies = dies.filter(|die| die.qualified_name() == qualified).take(16);
         let first = dies.next()?;
         // In C, files may give one tag different layouts; guessing would show wrong values.
@@ -53,7 +54,7 @@ impl Die {
 
     /// The type that this entry defines, or this function's signature.
     pub fn as_type(&self) -> Type {
-        self.unit.slot.info.read_type(self.key(), 0)
+        self.unit.lazy.info.read_type(self.key(), 0)
     }
 
     /// A function's parameters, with those inside C++ parameter packs.
@@ -73,7 +74,7 @@ struct TypeReader {
 
 impl TypeReader {
     fn info(&self) -> &'static DebugInfo {
-        self.die.unit.slot.info
+        self.die.unit.lazy.info
     }
 
     fn nested(&self, key: u64) -> Type {
@@ -83,7 +84,7 @@ impl TypeReader {
     fn type_of(&self, die: &Die) -> Type {
         match die.type_key() {
             Some(key) => self.nested(key),
-            None if die.holder(dw::DW_AT_type).is_none() => Type::void(),
+            None if die.entry_with(dw::DW_AT_type).is_none() => Type::void(),
             None => Type::opaque(None, "its type is missing from the debug information"),
         }
     }

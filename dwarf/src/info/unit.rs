@@ -6,21 +6,21 @@ use std::sync::OnceLock;
 use gimli::{AttributeValue, Dwarf, UnitHeader, constants as dw};
 
 use super::lines::LineTable;
-use super::{DebugInfo, Die, Evaluator, Node, NodeKind, die, find_range};
+use super::{DebugInfo, Die, Evaluator, IndexEntry, IndexKind, die, find_range};
 use crate::types::Language;
-use crate::{FileAddress, Location, Reader, Storage, Term};
+use crate::{FileAddress, Location, LocationExpr, Reader, Storage};
 
 /// A unit's place in the file, and whatever has been read of it so far.
-pub(crate) struct Slot {
+pub(crate) struct LazyUnit {
     pub info: &'static DebugInfo,
     pub number: usize,
     pub(super) header: UnitHeader<Reader>,
     pub(super) unit: OnceLock<Option<Unit>>,
-    pub(super) nodes: OnceLock<Vec<Node>>,
+    pub(super) nodes: OnceLock<Vec<IndexEntry>>,
 }
 
 pub(crate) struct Unit {
-    pub slot: &'static Slot,
+    pub lazy: &'static LazyUnit,
     /// The sections that hold the entries: for split DWARF, those of the `.dwo` file.
     pub(super) dwarf: &'static Dwarf<Reader>,
     pub(super) entries: gimli::Unit<Reader>,
@@ -39,9 +39,13 @@ pub(crate) enum Producer {
     Other,
 }
 
-impl Slot {
-    pub(super) fn new(info: &'static DebugInfo, number: usize, header: UnitHeader<Reader>) -> Slot {
-        Slot { info, number, header, unit: OnceLock::new(), nodes: OnceLock::new() }
+impl LazyUnit {
+    pub(super) fn new(
+        info: &'static DebugInfo,
+        number: usize,
+        header: UnitHeader<Reader>,
+    ) -> LazyUnit {
+        LazyUnit { info, number, header, unit: OnceLock::new(), nodes: OnceLock::new() }
     }
 
     pub(super) fn is_supplementary(&self) -> bool {
@@ -68,10 +72,10 @@ impl Slot {
 }
 
 impl Unit {
-    pub(super) fn new(slot: &'static Slot, parsed: gimli::Unit<Reader>) -> Unit {
-        let (dwarf, entries, skeleton) = match slot.info.split_unit(&parsed) {
+    pub(super) fn new(lazy: &'static LazyUnit, parsed: gimli::Unit<Reader>) -> Unit {
+        let (dwarf, entries, skeleton) = match lazy.info.split_unit(&parsed) {
             Some((dwarf, split)) => (dwarf, split, Some(parsed)),
-            None => (slot.sections(), parsed, None),
+            None => (lazy.sections(), parsed, None),
         };
         let root = entries.entry(entries.header.root_offset()).ok();
         let attribute = |name| root.as_ref().and_then(|root| root.attr_value(name));
@@ -94,7 +98,7 @@ impl Unit {
         let level = producer.split(' ').rfind(|flag| flag.starts_with("-O"));
         let optimized = level.is_some_and(|level| level != "-O0");
         Unit {
-            slot,
+            lazy,
             dwarf,
             entries,
             skeleton,
@@ -112,13 +116,13 @@ impl Unit {
 
     /// The key of the entry that an attribute refers to.
     pub(super) fn reference(&self, value: AttributeValue<Reader>) -> Option<u64> {
-        let (slot, info) = (self.slot, self.slot.info);
+        let (lazy, info) = (self.lazy, self.lazy.info);
         match value {
-            AttributeValue::UnitRef(offset) => Some(die::key(slot.number, offset)),
+            AttributeValue::UnitRef(offset) => Some(die::key(lazy.number, offset)),
             AttributeValue::DebugInfoRef(offset) if self.skeleton.is_some() => {
-                Some(die::key(slot.number, offset.to_unit_offset(&self.entries.header)?))
+                Some(die::key(lazy.number, offset.to_unit_offset(&self.entries.header)?))
             }
-            AttributeValue::DebugInfoRef(offset) if !slot.is_supplementary() => {
+            AttributeValue::DebugInfoRef(offset) if !lazy.is_supplementary() => {
                 info.key_in(&info.main_units, offset)
             }
             AttributeValue::DebugInfoRef(offset) | AttributeValue::DebugInfoRefSup(offset) => {
@@ -134,9 +138,9 @@ impl Unit {
         self.functions.get_or_init(|| {
             let mut functions = Vec::new();
             for node in
-                self.slot.nodes().iter().filter(|n| n.kind == NodeKind::Function && n.defined)
+                self.lazy.nodes().iter().filter(|n| n.kind == IndexKind::Function && n.defined)
             {
-                let ranges = self.slot.die(node).map(|die| die.ranges()).unwrap_or_default();
+                let ranges = self.lazy.die(node).map(|die| die.ranges()).unwrap_or_default();
                 functions.extend(ranges.into_iter().map(|range| (range, node.offset)));
             }
             functions.sort_by_key(|(range, _)| range.start);
@@ -153,13 +157,14 @@ impl Unit {
     pub fn has_register_parameters(&'static self) -> bool {
         const SAMPLE: usize = 200;
         let has_one = |(range, offset): &(Range<u64>, u32)| {
-            let evaluator = Evaluator::new(self, range.start, Ok(Term::Cfa));
+            let evaluator = Evaluator::new(self, range.start, Ok(LocationExpr::Cfa));
             let function = Die::at(self, gimli::UnitOffset(*offset as usize));
             function.iter().flat_map(Die::parameters).any(|parameter| {
                 let location = evaluator.variable(&parameter);
                 matches!(
                     location,
-                    Location::Whole(Storage::Value(Term::Register(_))) | Location::Pieces(_)
+                    Location::Whole(Storage::Value(LocationExpr::Register(_)))
+                        | Location::Pieces(_)
                 )
             })
         };

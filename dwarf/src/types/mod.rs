@@ -248,8 +248,8 @@ impl Type {
         matches!(self.resolved().kind, Kind::Pointer { .. })
     }
 
-    /// Whether arrays of it and pointers to it are text. `uint8_t` is a number, not a letter.
-    pub fn is_letter(&self) -> bool {
+    /// Whether arrays of it and pointers to it are text. `uint8_t` is a number, not a character.
+    pub fn is_character(&self) -> bool {
         let numeric = |ty: &Type| {
             let name = ty.name.as_deref().unwrap_or_default().trim_start_matches('_');
             name.ends_with("int8_t") || name == "u8" || name == "s8"

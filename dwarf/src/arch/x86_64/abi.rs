@@ -2,7 +2,7 @@
 
 use super::Register;
 use crate::types::{Copying, Kind, Type};
-use crate::{Location, Piece, Storage, Term, Unavailable};
+use crate::{Location, LocationExpr, Piece, Storage, Unavailable};
 
 const INTEGER_ARGUMENTS: [Register; 6] =
     [Register::RDI, Register::RSI, Register::RDX, Register::RCX, Register(8), Register(9)];
@@ -96,9 +96,9 @@ fn in_registers(
     for class in classes {
         storages.push(match class {
             Class::Padding => Storage::Bytes(vec![0; 8]),
-            Class::Integer => integers
-                .next()
-                .map_or(Storage::Unavailable(UNKNOWN), |r| Storage::Value(Term::Register(r))),
+            Class::Integer => integers.next().map_or(Storage::Unavailable(UNKNOWN), |r| {
+                Storage::Value(LocationExpr::Register(r))
+            }),
             Class::X87 => Storage::Unavailable(Unavailable::InRegister(Register::ST0)),
             Class::Vector => {
                 *vectors += 1;
@@ -117,10 +117,10 @@ fn in_registers(
 }
 
 /// Where the integer argument with this zero-based index is at entry, if all are integers.
-pub fn integer_argument(index: usize) -> Term {
+pub fn integer_argument(index: usize) -> LocationExpr {
     match INTEGER_ARGUMENTS.get(index) {
-        Some(register) => Term::Register(*register),
-        None => Term::Cfa.offset(8 * (index - INTEGER_ARGUMENTS.len()) as i64).load(8),
+        Some(register) => LocationExpr::Register(*register),
+        None => LocationExpr::Cfa.offset(8 * (index - INTEGER_ARGUMENTS.len()) as i64).load(8),
     }
 }
 
@@ -137,7 +137,7 @@ pub fn system_v(parameters: &[Type], returns: &Type) -> CallLayout {
         }
         Passing::Memory | Passing::HiddenPointer => {
             integers.next();
-            Some(Location::Whole(Storage::Memory(Term::Register(Register::RAX))))
+            Some(Location::Whole(Storage::Memory(LocationExpr::Register(Register::RAX))))
         }
         Passing::Unknown => {
             is_lost = true;
@@ -149,7 +149,7 @@ pub fn system_v(parameters: &[Type], returns: &Type) -> CallLayout {
     let mut on_stack = |size: u64, alignment: u64| {
         let start = stack.next_multiple_of(alignment.max(8));
         stack = start + size.min(1 << 32);
-        Term::Cfa.offset(start as i64)
+        LocationExpr::Cfa.offset(start as i64)
     };
     let mut place = |ty: &Type| {
         let count = |classes: &[Class], class| classes.iter().filter(|own| **own == class).count();
@@ -158,7 +158,7 @@ pub fn system_v(parameters: &[Type], returns: &Type) -> CallLayout {
         Location::Whole(Storage::Memory(match passing {
             _ if is_lost => return Location::unavailable(UNKNOWN),
             Passing::HiddenPointer => {
-                integers.next().map_or_else(|| on_stack(8, 8).load(8), Term::Register)
+                integers.next().map_or_else(|| on_stack(8, 8).load(8), LocationExpr::Register)
             }
             Passing::Eightbytes(classes)
                 if !classes.contains(&Class::X87)

@@ -9,7 +9,7 @@ use iced_x86::{
 };
 
 use super::Register;
-use crate::{Elf, FileAddress, Operator, Term};
+use crate::{Elf, FileAddress, LocationExpr, Operator};
 
 pub(crate) struct Code {
     pub entry: u64,
@@ -24,7 +24,7 @@ pub(crate) struct Code {
 pub(crate) struct Exit {
     pub address: u64,
     /// Non-zero when the instruction does leave; absent if it always does.
-    pub guard: Option<Term>,
+    pub guard: Option<LocationExpr>,
     pub kind: ExitKind,
 }
 
@@ -39,7 +39,7 @@ fn decode(bytes: &[u8], address: u64) -> Option<Instruction> {
         .filter(|i| !i.is_invalid())
 }
 
-pub(super) fn spell(instruction: &Instruction) -> String {
+pub(super) fn format_instruction(instruction: &Instruction) -> String {
     let mut formatter = GasFormatter::new();
     formatter.options_mut().set_uppercase_hex(false);
     formatter.options_mut().set_branch_leading_zeros(false);
@@ -50,7 +50,7 @@ pub(super) fn spell(instruction: &Instruction) -> String {
 
 /// The length and AT&T spelling of the instruction at the start of `bytes`.
 pub fn disassemble(bytes: &[u8], address: u64) -> Option<(usize, String)> {
-    decode(bytes, address).map(|instruction| (instruction.len(), spell(&instruction)))
+    decode(bytes, address).map(|instruction| (instruction.len(), format_instruction(&instruction)))
 }
 
 fn jump_target(instruction: &Instruction) -> Option<u64> {
@@ -131,7 +131,7 @@ impl Code {
     }
 
     /// The instruction that `address` lies strictly inside.
-    pub(super) fn straddler(&self, address: u64) -> Option<&Instruction> {
+    pub(super) fn instruction_around(&self, address: u64) -> Option<&Instruction> {
         let before = self.instructions.range(address.saturating_sub(15)..address);
         before
             .map(|(_, (instruction, _))| instruction)
@@ -241,13 +241,15 @@ impl Code {
     }
 
     /// Whether an indirect jump goes outside the function, and so is a tail call and not a `switch`.
-    fn leaves(&self, jump: &Instruction) -> Option<Term> {
-        let register = |register| Register::of(register).map_or(Term::Const(0), Term::Register);
+    fn leaves(&self, jump: &Instruction) -> Option<LocationExpr> {
+        let register = |register| {
+            Register::of(register).map_or(LocationExpr::Const(0), LocationExpr::Register)
+        };
         let target = match jump.op0_kind() {
             OpKind::Register => register(jump.op0_register()),
             _ if jump.is_ip_rel_memory_operand() => return None,
             _ => {
-                let scale = Term::Const(jump.memory_index_scale().into());
+                let scale = LocationExpr::Const(jump.memory_index_scale().into());
                 let index = register(jump.memory_index()).binary(Operator::Multiply, scale);
                 register(jump.memory_base())
                     .binary(Operator::Add, index)
@@ -258,9 +260,10 @@ impl Code {
         let outside = |part: &Range<u64>| {
             // A jump to the very start is a call of the function itself.
             let start = part.start + u64::from(part.start == self.entry);
-            let distance =
-                target.clone().binary(Operator::Subtract, Term::Address(FileAddress(start)));
-            Term::Const(part.end.saturating_sub(start + 1))
+            let distance = target
+                .clone()
+                .binary(Operator::Subtract, LocationExpr::Address(FileAddress(start)));
+            LocationExpr::Const(part.end.saturating_sub(start + 1))
                 .binary(Operator::Less { signed: false }, distance)
         };
         self.parts.iter().map(outside).reduce(|a, b| a.binary(Operator::And, b))
@@ -290,11 +293,11 @@ fn sweep(elf: &Elf, gap: Range<u64>) -> Vec<u64> {
 }
 
 /// Whether a conditional jump is taken, from the flags.
-fn is_taken(condition: ConditionCode) -> Option<Term> {
+fn is_taken(condition: ConditionCode) -> Option<LocationExpr> {
     use ConditionCode as C;
     let flag = |bit| {
-        Term::Register(Register::FLAGS)
-            .binary(Operator::ShiftRight { signed: false }, Term::Const(bit))
+        LocationExpr::Register(Register::FLAGS)
+            .binary(Operator::ShiftRight { signed: false }, LocationExpr::Const(bit))
             .extend(1, false)
     };
     let (carry, parity, zero, sign, overflow) = (flag(0), flag(2), flag(6), flag(7), flag(11));
@@ -312,7 +315,7 @@ fn is_taken(condition: ConditionCode) -> Option<Term> {
     };
     let is_negated =
         matches!(condition, C::no | C::ae | C::ne | C::a | C::ns | C::np | C::ge | C::g);
-    Some(if is_negated { holds.binary(Operator::Xor, Term::Const(1)) } else { holds })
+    Some(if is_negated { holds.binary(Operator::Xor, LocationExpr::Const(1)) } else { holds })
 }
 
 /// Every `(from, to, is_call)` that the bytes at `start` could encode as a direct branch with a

@@ -2,7 +2,7 @@
 
 use super::{CallLayout, Register};
 use crate::types::{Kind, Type};
-use crate::{Location, Piece, Storage, Term, Unavailable};
+use crate::{Location, LocationExpr, Piece, Storage, Unavailable};
 
 /// Holds the running goroutine throughout Go code.
 pub const GOROUTINE_REGISTER: Register = Register(14);
@@ -58,7 +58,7 @@ impl Assignment {
             _ => {
                 let register = Register(*INTEGERS.get(self.integers)?);
                 self.integers += 1;
-                self.push(offset, size, Storage::Value(Term::Register(register)))
+                self.push(offset, size, Storage::Value(LocationExpr::Register(register)))
             }
         }
     }
@@ -74,7 +74,7 @@ fn place_all(types: &[Type], stack: &mut u64) -> Vec<Location> {
         }
         let start = stack.next_multiple_of(ty.alignment());
         *stack = start + ty.size.unwrap_or(0).min(1 << 32);
-        Location::Whole(Storage::Memory(Term::Cfa.offset(start as i64)))
+        Location::Whole(Storage::Memory(LocationExpr::Cfa.offset(start as i64)))
     };
     let locations = types.iter().map(&mut place).collect();
     *stack = stack.next_multiple_of(8);

@@ -6,7 +6,7 @@
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind};
 
 use super::Register;
-use super::code::{Code, spell, writes};
+use super::code::{Code, format_instruction, writes};
 use super::hazard::{hazard, is_emulated};
 use crate::{Error, FileAddress, Result};
 
@@ -98,7 +98,7 @@ impl Recovery {
 
 /// How freely an instruction can be passed over.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Passage {
+enum Crossing {
     Free,
     /// It reads through a pointer. If that crashes, the hit is never reported.
     MayFault,
@@ -115,14 +115,14 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    fn passage(&mut self, instruction: &Instruction, state: &Recovery) -> Passage {
+    fn crossing(&mut self, instruction: &Instruction, state: &Recovery) -> Crossing {
         use Mnemonic::*;
         if instruction.flow_control() != FlowControl::Next
             || instruction.is_privileged()
             || instruction.is_string_instruction()
             || matches!(instruction.mnemonic(), Div | Idiv)
         {
-            return Passage::Never;
+            return Crossing::Never;
         }
         let at_entry = self.start == self.code.entry;
         let access = |memory: &iced_x86::UsedMemory| {
@@ -131,27 +131,27 @@ impl Walk<'_> {
             let slot =
                 slot.map(|(base, added)| (base, added.wrapping_add(memory.displacement() as i64)));
             match (writes(memory.access()), slot) {
-                _ if memory.access() == OpAccess::NoMemAccess => Passage::Free,
+                _ if memory.access() == OpAccess::NoMemAccess => Crossing::Free,
                 // Only at entry is the frame known to hold no variable yet.
                 (true, Some((Register::STACK_POINTER, at)))
                     if at_entry && (-FRAME_REACH..0).contains(&at) =>
                 {
-                    Passage::Free
+                    Crossing::Free
                 }
-                (true, _) => Passage::Never,
-                (false, Some((Register::STACK_POINTER, _))) => Passage::Free,
+                (true, _) => Crossing::Never,
+                (false, Some((Register::STACK_POINTER, _))) => Crossing::Free,
                 (false, Some((Register::FRAME_POINTER, _))) if self.has_frame_pointer => {
-                    Passage::Free
+                    Crossing::Free
                 }
-                _ if instruction.is_ip_rel_memory_operand() => Passage::Free,
+                _ if instruction.is_ip_rel_memory_operand() => Crossing::Free,
                 // The stack protector's canary and other words beside the thread pointer.
                 _ if memory.segment() == iced_x86::Register::FS
                     && memory.base() == iced_x86::Register::None
                     && fixed =>
                 {
-                    Passage::Free
+                    Crossing::Free
                 }
-                _ => Passage::MayFault,
+                _ => Crossing::MayFault,
             }
         };
         self.factory
@@ -160,7 +160,7 @@ impl Walk<'_> {
             .iter()
             .map(access)
             .max()
-            .unwrap_or(Passage::Free)
+            .unwrap_or(Crossing::Free)
     }
 
     /// Whether control can arrive at `address` other than from the instruction before it.
@@ -183,7 +183,7 @@ impl Walk<'_> {
     fn placement(&self, address: u64, recovery: &Recovery) -> Option<Placement> {
         let (instruction, bytes) = self.code.instructions.get(&address)?;
         let is_clear =
-            hazard(instruction, bytes).is_none() && self.code.straddler(address).is_none();
+            hazard(instruction, bytes).is_none() && self.code.instruction_around(address).is_none();
         is_clear.then(|| Placement {
             address: FileAddress(address),
             emulated: is_emulated(instruction, bytes),
@@ -191,13 +191,13 @@ impl Walk<'_> {
         })
     }
 
-    fn forward(&mut self, tolerated: Passage) -> Vec<Placement> {
+    fn forward(&mut self, tolerated: Crossing) -> Vec<Placement> {
         let (mut found, mut state, mut address) = (Vec::new(), Recovery::default(), self.start);
         for _ in 0..MAX_DISTANCE {
             found.extend(self.placement(address, &state));
             let Some((instruction, _)) = self.code.instructions.get(&address) else { break };
             address = instruction.next_ip();
-            if self.passage(instruction, &state) > tolerated || self.is_joined(address, &state) {
+            if self.crossing(instruction, &state) > tolerated || self.is_joined(address, &state) {
                 break;
             }
             state.execute(instruction, &mut self.factory);
@@ -214,7 +214,7 @@ impl Walk<'_> {
             if address == self.code.entry
                 || instruction.next_ip() != address
                 || self.is_joined(address, &state)
-                || self.passage(instruction, &state) == Passage::Never
+                || self.crossing(instruction, &state) == Crossing::Never
             {
                 break;
             }
@@ -238,11 +238,11 @@ impl Code {
         is_entered: &dyn Fn(u64) -> bool,
     ) -> Result<Vec<Placement>> {
         let (Some((instruction, bytes)), None) =
-            (self.instructions.get(&address), self.straddler(address))
+            (self.instructions.get(&address), self.instruction_around(address))
         else {
             let inside = self
-                .straddler(address)
-                .map(|i| format!(": it is inside `{}` at {:#x}", spell(i), i.ip()));
+                .instruction_around(address)
+                .map(|i| format!(": it is inside `{}` at {:#x}", format_instruction(i), i.ip()));
             return Err(Error::NotBoundary(FileAddress(address), inside.unwrap_or_default()));
         };
         let mut walk = Walk {
@@ -255,19 +255,19 @@ impl Code {
         let Some(why) = hazard(instruction, bytes) else {
             let here = walk.placement(address, &Recovery::default());
             let moves = for_speed && !is_emulated(instruction, bytes);
-            let mut found = if moves { walk.forward(Passage::Free) } else { Vec::new() };
+            let mut found = if moves { walk.forward(Crossing::Free) } else { Vec::new() };
             found.retain(|placement| placement.emulated);
             found.extend(here);
             return Ok(found);
         };
-        let mut found = walk.forward(Passage::Free);
+        let mut found = walk.forward(Crossing::Free);
         found.sort_by_key(|placement| !(for_speed && placement.emulated));
         found.extend(walk.backward());
-        found.extend(walk.forward(Passage::MayFault));
+        found.extend(walk.forward(Crossing::MayFault));
         match found.is_empty() {
             true => Err(Error::Unsafe {
                 address: FileAddress(address),
-                instruction: spell(instruction),
+                instruction: format_instruction(instruction),
                 why,
             }),
             false => Ok(found),

@@ -2,7 +2,7 @@
 
 use super::Register;
 use crate::types::Type;
-use crate::{FileAddress, Location, Operator, Storage, Term, Unavailable, UsdtArgument};
+use crate::{FileAddress, Location, LocationExpr, Operator, Storage, Unavailable, UsdtArgument};
 
 type SymbolLookup<'a> = &'a dyn Fn(&str) -> Option<FileAddress>;
 type Outcome<T> = Result<T, Unavailable>;
@@ -37,16 +37,18 @@ fn argument(text: &str, symbol: SymbolLookup) -> UsdtArgument {
     UsdtArgument { ty, location: Location::Whole(storage.unwrap_or_else(Storage::Unavailable)) }
 }
 
-fn register(text: &str) -> Outcome<Term> {
+fn register(text: &str) -> Outcome<LocationExpr> {
     let (register, lowest, bits) =
         text.trim().strip_prefix('%').and_then(Register::named).ok_or(NOT_UNDERSTOOD)?;
     if !register.is_readable() {
         return Err(Unavailable::InRegister(register));
     }
-    let whole = Term::Register(register);
+    let whole = LocationExpr::Register(register);
     let shifted = match lowest {
         0 => whole,
-        _ => whole.binary(Operator::ShiftRight { signed: false }, Term::Const(lowest.into())),
+        _ => {
+            whole.binary(Operator::ShiftRight { signed: false }, LocationExpr::Const(lowest.into()))
+        }
     };
     Ok(shifted.extend(bits, false))
 }
@@ -56,7 +58,7 @@ fn storage(operand: &str, symbol: SymbolLookup) -> Outcome<Storage> {
         return sum(immediate, symbol).map(Storage::Value);
     }
     let (segment, operand) = match operand.strip_prefix("%fs:") {
-        Some(rest) => (Some(Term::ThreadPointer), rest),
+        Some(rest) => (Some(LocationExpr::ThreadPointer), rest),
         None if operand.starts_with('%') => return register(operand).map(Storage::Value),
         None => (None, operand),
     };
@@ -67,7 +69,7 @@ fn storage(operand: &str, symbol: SymbolLookup) -> Outcome<Storage> {
     let mut fields = registers.split(',').map(str::trim);
     match fields.next() {
         // The assembler turns `symbol(%rip)` into the symbol's own address.
-        Some("%rip") if parts[0].any(&mut |term| matches!(term, Term::Address(_))) => {}
+        Some("%rip") if parts[0].any(&mut |expr| matches!(expr, LocationExpr::Address(_))) => {}
         Some("%rip") => return Err(NOT_UNDERSTOOD),
         None | Some("") => {}
         Some(base) => parts.push(register(base)?),
@@ -85,8 +87,8 @@ fn storage(operand: &str, symbol: SymbolLookup) -> Outcome<Storage> {
 }
 
 /// Numbers and symbols joined by `+` and `-`.
-fn sum(text: &str, symbol: SymbolLookup) -> Outcome<Term> {
-    let mut total = Term::Const(0);
+fn sum(text: &str, symbol: SymbolLookup) -> Outcome<LocationExpr> {
+    let mut total = LocationExpr::Const(0);
     let mut operator = Operator::Add;
     for (index, part) in text.split_inclusive(['+', '-']).enumerate() {
         let atom = part.trim_end_matches(['+', '-']).trim();
@@ -97,11 +99,11 @@ fn sum(text: &str, symbol: SymbolLookup) -> Outcome<Term> {
         match number {
             _ if index > 8 || atom.contains('@') => return Err(NOT_UNDERSTOOD),
             _ if atom.is_empty() => {}
-            Ok(number) => total = total.binary(operator, Term::Const(number)),
+            Ok(number) => total = total.binary(operator, LocationExpr::Const(number)),
             Err(_) => {
                 let address = symbol(atom)
                     .ok_or(Unavailable::Other("its symbol is stripped or ambiguous"))?;
-                total = total.binary(operator, Term::Address(address));
+                total = total.binary(operator, LocationExpr::Address(address));
             }
         }
         operator = if part.ends_with('-') { Operator::Subtract } else { Operator::Add };
