@@ -8,7 +8,7 @@ use gimli::{
     LittleEndian, RegisterRule, UnwindContext, UnwindSection, UnwindTableRow,
 };
 
-use crate::arch::Register;
+use crate::arch::{RETURN_ADDRESS_OFFSET, Register};
 use crate::info::Evaluator;
 use crate::{Elf, FileAddress, LocationExpr, Operator, Reader, Unavailable};
 
@@ -18,8 +18,8 @@ type Fde = FrameDescriptionEntry<Reader>;
 #[derive(Clone, Debug)]
 pub struct UnwindRow {
     pub cfa: LocationExpr,
-    /// The caller's registers that can be recovered, the return address among them as `rip`.
-    /// That one is absent in a thread's outermost frame.
+    /// The caller's registers that can be recovered, the return address among them as the
+    /// instruction pointer. That one is absent in a thread's outermost frame.
     pub registers: Vec<(Register, LocationExpr)>,
     /// Whether the "caller" was interrupted by a signal, and so made no call.
     pub is_signal_frame: bool,
@@ -249,7 +249,7 @@ fn compact_rule<S: UnwindSection<Reader>>(
     match rule_of(Register::INSTRUCTION_POINTER) {
         _ if fde.is_signal_trampoline() => return Some(CompactRule::Signal),
         None | Some(RegisterRule::Undefined) => return Some(CompactRule::Outermost),
-        Some(RegisterRule::Offset(-8)) => {}
+        Some(RegisterRule::Offset(RETURN_ADDRESS_OFFSET)) => {}
         _ => return None,
     }
     match row.cfa() {

@@ -2,23 +2,16 @@
 
 use gimli::{AttributeValue, constants as dw};
 
-use crate::arch::{self, CallLayout, Register};
-use crate::go::is_result;
+use crate::arch::{self, Branch, CallLayout, Register};
 use crate::info::{Die, Evaluator, Producer};
-use crate::types::{Composite, Kind, Language, Member, MemberRole, Type, TypeInfo};
-use crate::variables::{has_fixed_location, parameters_of};
-use crate::{
-    Binary, FileAddress, Function, Location, LocationExpr, Piece, Storage, Symbol, Unavailable,
-};
+use crate::languages::go::{self, is_result};
+use crate::languages::{parameters_of, rust};
+use crate::types::{Language, Type};
+
+use crate::{Binary, FileAddress, Function, Location, LocationExpr, Storage, Symbol, Unavailable};
 
 const UNCERTAIN: Unavailable =
     Unavailable::Other("the compiler may have changed how this function returns");
-
-/// Whether the register holds all of the value, or a pointer that is certain to be its address.
-fn is_plain_scalar(ty: &Type) -> bool {
-    (ty.signedness().is_some() || ty.is_pointer() || ty.is_float())
-        && ty.size.is_some_and(|size| size <= 8)
-}
 
 impl Binary {
     fn layout(&self, die: &Die) -> CallLayout {
@@ -69,21 +62,17 @@ impl Binary {
         let is_first = |parameter: &Die| {
             evaluator
                 .variable(parameter)
-                .mentions(&mut |expr| *expr == LocationExpr::Register(Register::RDI))
+                .mentions(&mut |expr| *expr == LocationExpr::Register(Register::FIRST_ARGUMENT))
         };
         !parameters_of(die).iter().any(is_first)
-            && arch::is_read_first(self.elf(), function.entry.0, Register::RDI)
+            && arch::is_read_first(self.elf(), function.entry.0, Register::FIRST_ARGUMENT)
     }
 
     /// Where the convention puts each parameter at entry, if the function is known to follow it.
     pub(crate) fn passed_parameters(&'static self, function: &Function) -> Option<Vec<Location>> {
         let die = function.die.as_ref()?;
         let is_specified = match die.unit.language {
-            // Rust's convention is unspecified, but passes plain scalars as C does.
-            Language::Rust => {
-                parameters_of(die).iter().all(|p| is_plain_scalar(&p.ty()))
-                    && (die.ty().is_void() || is_plain_scalar(&die.ty()))
-            }
+            Language::Rust => rust::is_called_like_c(die),
             Language::Go => {
                 self.lists_all_go_parameters(function, die)
                     && !self.symbol_at(function.entry).is_some_and(|s| s.name.ends_with(".abi0"))
@@ -100,7 +89,7 @@ impl Binary {
         let is_intact = |(place, parameter): (&Location, Die)| match place {
             _ if evaluator.variable(&parameter) == *place => true,
             Location::Whole(Storage::Value(LocationExpr::Register(register))) => {
-                has_fixed_location(&parameter)
+                parameter.has_fixed_location()
                     && arch::is_read_first(self.elf(), function.entry.0, *register)
             }
             _ => false,
@@ -110,12 +99,12 @@ impl Binary {
         .then_some(places)
     }
 
-    /// The result's type and its place at a `ret`; nothing for a function that returns nothing.
+    /// The result's type and its place at a return instruction; nothing for a function that returns nothing.
     pub fn result_of(&'static self, function: &Function) -> Option<(Type, Location)> {
         let Some(die) = function.die.as_ref().filter(|_| function.is_described()) else {
             return Some((
                 Type::integer(8, true),
-                Location::Whole(Storage::Value(LocationExpr::Register(Register::RAX))),
+                Location::Whole(Storage::Value(LocationExpr::Register(Register::RESULTS[0]))),
             ));
         };
         let mut layout = self.layout(die);
@@ -129,7 +118,7 @@ impl Binary {
                 }
                 location => location,
             };
-            return tuple(results.zip(layout.results.into_iter().map(checked)).collect());
+            return go::tuple(results.zip(layout.results.into_iter().map(checked)).collect());
         }
         let (ty, location) = (die.ty(), layout.results.pop()?);
         let is_rust = die.unit.language == Language::Rust;
@@ -141,13 +130,15 @@ impl Binary {
                 if self.agrees_with_convention(function, die, &layout)
                     || (is_rust && self.takes_hidden_argument(function, die))
                 {
-                    Location::Whole(Storage::Memory(LocationExpr::EntryRegister(Register::RDI)))
+                    Location::Whole(Storage::Memory(LocationExpr::EntryRegister(
+                        Register::FIRST_ARGUMENT,
+                    )))
                 } else {
                     Location::unavailable(UNCERTAIN)
                 }
             }
             Location::Whole(Storage::Memory(_)) => location,
-            _ if is_rust && !is_plain_scalar(&ty) => rust_registers(&ty)
+            _ if is_rust && !rust::is_plain_scalar(&ty) => rust::result_registers(&ty)
                 .filter(|location| is_bound || self.callers_read(function, die, location))
                 .unwrap_or(Location::unavailable(Unavailable::Other(
                     "Rust's calling convention is unspecified for this type",
@@ -165,98 +156,15 @@ impl Binary {
             let bytes = self.elf().bytes_at(FileAddress(range.start))?;
             Some(arch::branches_in(bytes.get(..(range.end - range.start) as usize)?, range.start))
         });
-        let callers: Vec<(u64, u64, bool)> =
-            neighbours.flatten().filter(|(_, to, _)| *to == function.entry.0).collect();
+        let callers: Vec<Branch> =
+            neighbours.flatten().filter(|branch| branch.to == function.entry.0).collect();
         let is_read = |register| {
-            callers.iter().any(|(from, _, is_call)| {
-                *is_call && arch::is_read_first(self.elf(), from + 5, register)
-            })
+            let mut returns = callers.iter().filter_map(|branch| branch.return_address);
+            returns.any(|address| arch::is_read_first(self.elf(), address, register))
         };
         callers.is_empty()
             || !result.mentions(
                 &mut |expr| matches!(expr, LocationExpr::Register(register) if !is_read(*register)),
             )
     }
-}
-
-/// The registers of a small Rust value, for the shapes that rustc has always returned one way: a
-/// wrapper around one scalar, a pair of scalars, and an enum that is a pointer or nothing.
-fn rust_registers(ty: &Type) -> Option<Location> {
-    fn words(ty: &Type, offset: u64, found: &mut Vec<(u64, u64)>) -> Option<()> {
-        let Some(composite) = ty.composite() else {
-            let size = ty.size.filter(|_| is_plain_scalar(ty) && !ty.is_float())?;
-            found.push((offset, size));
-            return Some(());
-        };
-        let variants = composite
-            .variants
-            .iter()
-            .flat_map(|v| v.discriminant.iter().chain(v.cases.iter().map(|(_, case)| case)));
-        let members =
-            composite.members.iter().chain(variants).filter(|member| member.ty.size != Some(0));
-        members
-            .take(64)
-            .try_for_each(|member| words(&member.ty, offset + member.bit_offset / 8, found))
-    }
-    let mut scalars = Vec::new();
-    words(ty, 0, &mut scalars)?;
-    scalars.sort_unstable();
-    scalars.dedup();
-    let piece = |register, bytes: u64| Piece {
-        storage: Storage::Value(LocationExpr::Register(register)),
-        bit_offset: 0,
-        bits: bytes * 8,
-    };
-    match scalars[..] {
-        [(0, size)] if Some(size) == ty.size => {
-            Some(Location::Whole(Storage::Value(LocationExpr::Register(Register::RAX))))
-        }
-        // A single byte may be a `bool`, of which only one bit is returned.
-        [(0, first @ 2..), (offset, second @ 2..)]
-            if offset == first.max(second) && ty.size == Some(2 * offset) =>
-        {
-            Some(Location::Pieces(vec![piece(Register::RAX, offset), piece(Register::RDX, offset)]))
-        }
-        _ => None,
-    }
-}
-
-/// Several results as one value.
-fn tuple(mut results: Vec<(Type, Location)>) -> Option<(Type, Location)> {
-    if results.len() <= 1 {
-        return results.pop();
-    }
-    let (mut members, mut pieces, mut bits) = (Vec::new(), Vec::new(), 0u64);
-    for (index, (ty, location)) in results.iter().enumerate() {
-        let size = ty.size.unwrap_or(0).min(1 << 32) * 8;
-        members.push(Member {
-            name: Some(format!("__{index}")),
-            ty: ty.clone(),
-            bit_offset: bits,
-            bit_size: None,
-            role: MemberRole::Field,
-        });
-        match location {
-            Location::Whole(storage) => {
-                pieces.push(Piece { storage: storage.clone(), bit_offset: 0, bits: size })
-            }
-            Location::Pieces(own) => {
-                let padding = size.saturating_sub(own.iter().map(|piece| piece.bits).sum());
-                pieces.extend(own.iter().cloned());
-                pieces.extend((padding > 0).then(|| Piece {
-                    storage: Storage::Bytes(vec![0; 8]),
-                    bit_offset: 0,
-                    bits: padding,
-                }));
-            }
-        }
-        bits += size;
-    }
-    let spelled: Vec<String> = results.iter().map(|(ty, _)| ty.to_string()).collect();
-    let kind = Kind::Composite(Composite { members, ..Composite::default() });
-    let name = Some(format!("({})", spelled.join(", ")));
-    Some((
-        Type::new(TypeInfo { name, size: Some(bits / 8), language: Language::Go, kind }),
-        Location::Pieces(pieces),
-    ))
 }

@@ -1,4 +1,4 @@
-use crate::FileAddress;
+use crate::{FileAddress, arch};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -12,7 +12,7 @@ pub enum Error {
     Script(String),
     #[error("it is not an ELF file")]
     NotElf,
-    #[error("it is {0}; nsdb supports x86-64 executables and libraries")]
+    #[error("it is {0}; nsdb supports {name} executables and libraries", name = arch::NAME)]
     Unsupported(String),
     #[error("it is truncated or corrupt: {0}")]
     Corrupt(String),

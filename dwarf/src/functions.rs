@@ -248,10 +248,6 @@ impl Binary {
         entry != code.entry && die.ranges().iter().any(|range| bypasses(range.start))
     }
 
-    pub(crate) fn subprogram_at(&self, address: FileAddress) -> Option<Die> {
-        self.info()?.unit_at(address)?.function_at(address)
-    }
-
     /// The out-of-line function around `address`.
     pub fn function_at(&self, address: FileAddress) -> Option<Function> {
         let by_symbol =

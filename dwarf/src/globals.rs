@@ -2,6 +2,7 @@
 
 use gimli::constants as dw;
 
+use crate::arch::linking;
 use crate::info::{Die, Evaluator, IndexEntry, IndexKind};
 use crate::types::{Kind, Type};
 use crate::{
@@ -232,38 +233,18 @@ impl Binary {
             !dynamic.needed.iter().any(|name| name == "libc.so" || name.contains("musl"));
         let missing = |why| LocationExpr::Unavailable(Unavailable::Other(why));
         match (
-            self.elf().static_tls_distance(),
+            self.elf().static_tls_offset(),
             relocations.tls_distance_slot,
             relocations.tls_module_slot,
         ) {
-            (Some(distance), ..) if dynamic.is_executable => {
-                LocationExpr::ThreadPointer.offset((distance as i64).wrapping_neg())
+            (Some(offset), ..) if dynamic.is_executable => {
+                LocationExpr::ThreadPointer.offset(offset)
             }
             (_, Some((offset, slot)), _) => LocationExpr::ThreadPointer
                 .binary(Operator::Add, LocationExpr::Address(slot).load(8))
                 .offset((offset as i64).wrapping_neg()),
             (_, _, Some(slot)) if is_glibc => {
-                // glibc's vector has 16 bytes for each module, after its own length. A block that
-                // the thread has not touched yet is 0 or -1.
-                let unused = || missing("this thread has not used it yet");
-                let (vector, module) = (
-                    LocationExpr::ThreadPointer.offset(8).load(8),
-                    LocationExpr::Address(slot).load(8),
-                );
-                let is_beyond = vector
-                    .clone()
-                    .offset(-16)
-                    .load(8)
-                    .binary(Operator::Less { signed: false }, module.clone());
-                let block = vector
-                    .binary(
-                        Operator::Add,
-                        module.binary(Operator::Multiply, LocationExpr::Const(16)),
-                    )
-                    .load(8);
-                let is_allocated =
-                    LocationExpr::Const(0).binary(Operator::Less { signed: true }, block.clone());
-                is_beyond.select(unused(), is_allocated.select(block, unused()))
+                linking::glibc_tls_block(LocationExpr::Address(slot).load(8))
             }
             _ => missing("its thread-local block cannot be found"),
         }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::FileAddress;
-use crate::arch::Register;
+use crate::register::Register;
 
 /// A 64-bit quantity.
 #[derive(Clone, Debug, PartialEq)]

@@ -2,8 +2,9 @@
 
 use gimli::{AttributeValue, constants as dw};
 
-use crate::arch::Recovery;
+use crate::arch::{Recovery, Register};
 use crate::info::{Die, Producer};
+use crate::languages::rust;
 use crate::types::Language;
 use crate::{Binary, Error, FileAddress, Function, Result, SourceLine};
 
@@ -63,6 +64,13 @@ impl Position {
     pub fn is_loop_head(&self) -> bool {
         self.binary.code_at(self.address).is_ok_and(|code| code.is_loop_head(self.address.0))
     }
+}
+
+/// Whether the operation gives an address in the function's frame.
+fn addresses_frame(operation: gimli::DwOp) -> bool {
+    let base = Register(operation.0.wrapping_sub(dw::DW_OP_breg0.0).into());
+    operation == dw::DW_OP_fbreg
+        || [Register::FRAME_POINTER, Register::STACK_POINTER].contains(&base)
 }
 
 /// The inlined calls made directly by a function, in whatever blocks.
@@ -155,8 +163,7 @@ impl Binary {
         let in_slot = |variable: &Die| match variable.own(dw::DW_AT_location) {
             Some(AttributeValue::Exprloc(code)) => {
                 let first = code.0.slice().first().copied().map(gimli::DwOp);
-                variable.tag() == dw::DW_TAG_variable
-                    || matches!(first, Some(dw::DW_OP_fbreg | dw::DW_OP_breg6 | dw::DW_OP_breg7))
+                variable.tag() == dw::DW_TAG_variable || first.is_some_and(addresses_frame)
             }
             Some(_) => false,
             None => variable.tag() == dw::DW_TAG_variable,
@@ -169,14 +176,7 @@ impl Binary {
             die.own_flag(dw::DW_AT_call_all_calls) || die.own_flag(dw::DW_AT_GNU_all_call_sites);
         let is_plain = || self.code_at(function.entry).is_ok_and(|code| code.has_plain_prologue());
         match die.unit.language {
-            // rustc does not record its flags, and an argument that is passed by address has no slot.
-            Language::Rust => {
-                let is_located = |variable: &Die| variable.own(dw::DW_AT_location).is_some();
-                !die.parameters().is_empty()
-                    && (variables.iter().all(in_slot)
-                        || (variables.iter().all(is_located)
-                            && !die.unit.has_register_parameters()))
-            }
+            Language::Rust => rust::is_unoptimized(die, &variables, variables.iter().all(in_slot)),
             // Only optimized code describes its calls, except that GCC says so of any leaf.
             Language::C | Language::Cpp => {
                 variables.iter().all(in_slot)

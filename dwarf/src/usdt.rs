@@ -1,7 +1,9 @@
 //! USDT probes: the `stapsdt` notes that `<sys/sdt.h>` leaves in a binary.
 
+use gimli::Reader as _;
+
 use crate::types::Type;
-use crate::{Binary, FileAddress, Location, arch};
+use crate::{Binary, FileAddress, Location, Reader, arch};
 
 const NOTE_TYPE: u32 = 3;
 
@@ -13,7 +15,7 @@ pub struct UsdtProbe {
     pub address: FileAddress,
     /// A counter that the program tests before it prepares the arguments.
     pub semaphore: Option<FileAddress>,
-    /// As written in the note, such as `-4@%eax 8@16(%rsp)`.
+    /// As written in the note: `SIZE@OPERAND` for each, in the assembler's syntax.
     pub operands: String,
 }
 
@@ -23,43 +25,25 @@ pub struct UsdtArgument {
     pub location: Location,
 }
 
-fn take<'a>(bytes: &mut &'a [u8], length: usize) -> Option<&'a [u8]> {
-    let taken = bytes.get(..length)?;
-    *bytes = bytes.get(length.next_multiple_of(4)..).unwrap_or_default();
-    Some(taken)
-}
-
-fn take_u32(bytes: &mut &[u8]) -> Option<u32> {
-    Some(u32::from_le_bytes(take(bytes, 4)?.try_into().ok()?))
-}
-
-fn take_u64(bytes: &mut &[u8]) -> Option<u64> {
-    Some(u64::from_le_bytes(take(bytes, 8)?.try_into().ok()?))
-}
-
 impl Binary {
     pub fn usdt_probes(&self) -> Vec<UsdtProbe> {
-        let mut notes = self.elf().section(".note.stapsdt").unwrap_or_default();
-        let mut next_note = || {
-            let sizes = (take_u32(&mut notes)? as usize, take_u32(&mut notes)? as usize);
-            Some((take_u32(&mut notes)?, take(&mut notes, sizes.0)?, take(&mut notes, sizes.1)?))
-        };
-        std::iter::from_fn(&mut next_note)
-            .filter(|(kind, owner, _)| *kind == NOTE_TYPE && *owner == b"stapsdt\0")
-            .filter_map(|(_, _, description)| self.usdt_probe(description))
-            .collect()
+        let notes = self.elf().notes(".note.stapsdt", b"stapsdt", NOTE_TYPE);
+        notes.into_iter().filter_map(|note| self.usdt_probe(note)).collect()
     }
 
-    fn usdt_probe(&self, mut note: &[u8]) -> Option<UsdtProbe> {
-        let (address, base, semaphore) =
-            (take_u64(&mut note)?, take_u64(&mut note)?, take_u64(&mut note)?);
+    fn usdt_probe(&self, note: &'static [u8]) -> Option<UsdtProbe> {
+        let mut note = Reader::new(note, gimli::LittleEndian);
+        let mut word = || note.read_u64().ok();
+        let (address, base, semaphore) = (word()?, word()?, word()?);
         // Prelinking moves the code but not the notes. A linker that discards the base section
         // leaves 0 in the note, and then nothing has moved.
         let actual_base = self.elf().section_address(".stapsdt.base").filter(|_| base != 0);
         let moved =
             |at: u64| FileAddress(at.wrapping_add(actual_base.unwrap_or(base)).wrapping_sub(base));
-        let mut texts =
-            note.split(|byte| *byte == 0).map(|text| String::from_utf8_lossy(text).into_owned());
+        let mut texts = note
+            .slice()
+            .split(|byte| *byte == 0)
+            .map(|text| String::from_utf8_lossy(text).into_owned());
         let probe = UsdtProbe {
             provider: texts.next()?,
             name: texts.next()?,
@@ -77,6 +61,7 @@ impl Binary {
             let first = named.next()?;
             named.all(|other| other.address == first.address).then_some(first.address)
         };
-        arch::usdt_operands(&probe.operands, &symbol)
+        let operands = arch::usdt_operands(&probe.operands, &symbol);
+        operands.into_iter().map(|(ty, location)| UsdtArgument { ty, location }).collect()
     }
 }

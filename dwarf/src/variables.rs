@@ -5,12 +5,12 @@ use std::collections::HashSet;
 use gimli::{AttributeValue, constants as dw};
 
 use crate::arch::Register;
-use crate::go::is_result;
 use crate::info::{Die, Evaluator, FrameBase};
+use crate::languages::go::{self, is_result};
+use crate::languages::parameters_of;
 use crate::types::{Kind, Language, Type};
 use crate::{
-    FileAddress, Function, Location, LocationExpr, Moment, Operator, Position, Storage,
-    Unavailable, go,
+    FileAddress, Function, Location, LocationExpr, Moment, Operator, Position, Storage, Unavailable,
 };
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
@@ -34,44 +34,15 @@ pub enum Role {
     Static,
 }
 
-/// A scope's own entries, completed by those that only its abstract origin still has.
-fn members_of(scope: &Die, of: fn(&Die) -> Vec<Die>) -> Vec<Die> {
-    let mut concrete = of(scope);
-    let Some(origin) = scope.own_reference(dw::DW_AT_abstract_origin) else { return concrete };
-    let mut ordered = Vec::new();
-    for declared in of(&origin) {
-        let completes =
-            |die: &Die| die.origin_chain().any(|ancestor| ancestor.key() == declared.key());
-        let is_same_name = |die: &Die| die.name().is_some() && die.name() == declared.name();
-        let index =
-            concrete.iter().position(completes).or_else(|| concrete.iter().position(is_same_name));
-        ordered.push(index.map_or(declared, |index| concrete.remove(index)));
-    }
-    ordered.extend(concrete);
-    ordered
-}
-
-pub(crate) fn parameters_of(function: &Die) -> Vec<Die> {
-    let mut parameters = members_of(function, Die::parameters);
-    if function.unit.language == Language::Go {
-        go::drop_repeats(&mut parameters);
-    }
-    parameters
-}
-
 fn locals_of(scope: &Die) -> Vec<Die> {
     let is_local =
         |die: &Die| die.tag() == dw::DW_TAG_variable && !die.own_flag(dw::DW_AT_declaration);
     scope.children().into_iter().filter(is_local).collect()
 }
 
-pub(crate) fn has_fixed_location(die: &Die) -> bool {
-    matches!(die.own(dw::DW_AT_location), Some(AttributeValue::Exprloc(_)))
-}
-
 fn locate(variable: &Die, function: &Function, evaluator: &Evaluator) -> Location {
     let location = evaluator.variable(variable);
-    if variable.unit.language != Language::Go || has_fixed_location(variable) {
+    if variable.unit.language != Language::Go || variable.has_fixed_location() {
         return location;
     }
     go::corrected(location, variable, function)
@@ -126,7 +97,7 @@ impl Position {
             }
             let by_convention = passed.as_ref().and_then(|locations| locations.get(index)).cloned();
             // A fixed slot is right only once the prologue has stored the argument there.
-            if in_prologue && has_fixed_location(parameter) && is_in_frame(&location) {
+            if in_prologue && parameter.has_fixed_location() && is_in_frame(&location) {
                 location = by_convention.unwrap_or(Location::unavailable(IN_PROLOGUE));
             } else if let Some(by_convention) = by_convention {
                 // An argument with no location at all is unused, and callers need not pass it.
@@ -139,7 +110,7 @@ impl Position {
             variables.extend(self.describe(parameter, Role::Parameter, location, &evaluator));
         }
         let blocks = self.blocks(die);
-        let locals = blocks.iter().rev().flat_map(|block| members_of(block, locals_of));
+        let locals = blocks.iter().rev().flat_map(|block| block.completed(locals_of));
         for local in locals.chain(results) {
             let copied = go::copied_parameter(&local, &parameters)
                 .and_then(|name| variables.iter().position(|own| own.name == name));
@@ -154,7 +125,7 @@ impl Position {
             let mut location = locate(&local, function, &evaluator);
             let is_static =
                 location.is_static() && matches!(location, Location::Whole(Storage::Memory(_)));
-            let is_unset = has_fixed_location(&local) && (in_prologue || self.precedes(&local));
+            let is_unset = local.has_fixed_location() && (in_prologue || self.precedes(&local));
             if !is_static && (is_unset || (in_prologue && is_in_frame(&location))) {
                 location = Location::unavailable(Unavailable::NotInitialized);
             }

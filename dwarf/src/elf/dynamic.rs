@@ -5,6 +5,7 @@ use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationFlags, Relocatio
 
 use super::{Elf, LE};
 use crate::FileAddress;
+use crate::arch::linking;
 
 #[derive(Default)]
 pub struct Dynamic {
@@ -79,15 +80,15 @@ impl Elf {
             let is_own = symbol.is_none_or(|symbol| !symbol.is_undefined());
             let (slot, addend) = (FileAddress(slot), relocation.addend() as u64);
             match r_type {
-                elf::R_X86_64_GLOB_DAT | elf::R_X86_64_JUMP_SLOT => {
+                linking::GLOB_DAT | linking::JUMP_SLOT => {
                     found.symbol_slots.extend(symbol.and_then(|s| Some((s.name().ok()?, slot))));
                 }
-                elf::R_X86_64_IRELATIVE => found.resolver_slots.push((FileAddress(addend), slot)),
-                elf::R_X86_64_TPOFF64 if is_own => {
+                linking::IRELATIVE => found.resolver_slots.push((FileAddress(addend), slot)),
+                linking::TLS_TPOFF if is_own => {
                     let offset = symbol.map_or(0, |symbol| symbol.address()).wrapping_add(addend);
                     found.tls_distance_slot = Some((offset, slot));
                 }
-                elf::R_X86_64_DTPMOD64 if is_own => found.tls_module_slot = Some(slot),
+                linking::TLS_DTPMOD if is_own => found.tls_module_slot = Some(slot),
                 _ => {}
             }
         }

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::fs::File;
 use std::ops::Range;
 
-use object::read::elf::{ElfFile64, FileHeader, ProgramHeader};
+use object::read::elf::{ElfFile64, FileHeader, NoteIterator, ProgramHeader};
 use object::{LittleEndian, Object, ObjectSection, elf};
 
 pub use dynamic::Dynamic;
@@ -15,6 +15,7 @@ pub(crate) use dynamic::Relocations;
 pub(crate) use symbols::Symbols;
 pub use symbols::{Symbol, SymbolKind};
 
+use crate::arch::{Text, linking};
 use crate::{Error, FileAddress, FileOffset, Result, leak};
 
 const LE: LittleEndian = LittleEndian;
@@ -64,7 +65,7 @@ impl Elf {
             _ => return Err(Error::NotElf),
         }
         let file = ElfFile64::<LittleEndian>::parse(data)?;
-        if file.elf_header().e_machine(LE) != elf::EM_X86_64 {
+        if file.elf_header().e_machine(LE) != linking::MACHINE {
             return Err(Error::Unsupported(format!("built for {:?}", file.architecture())));
         }
         let loadable = file.elf_program_headers().iter().filter(|h| h.p_type(LE) == elf::PT_LOAD);
@@ -214,16 +215,29 @@ impl Elf {
         self.header(elf::PT_GNU_EH_FRAME).map(|header| FileAddress(header.p_vaddr(LE)))
     }
 
-    /// How far below the thread pointer an executable's thread-local block starts.
-    pub(crate) fn static_tls_distance(&self) -> Option<u64> {
+    /// Where an executable's thread-local block starts, from the thread pointer.
+    pub(crate) fn static_tls_offset(&self) -> Option<i64> {
         let header = self.header(elf::PT_TLS)?;
-        let (align, misalignment) = (header.p_align(LE).max(1), header.p_vaddr(LE));
-        let end = header.p_memsz(LE).checked_add(misalignment % align)?;
-        Some(end.checked_next_multiple_of(align)? - misalignment % align)
+        linking::static_tls_offset(header.p_vaddr(LE), header.p_memsz(LE), header.p_align(LE))
+    }
+
+    /// The descriptions of the notes of one owner and type in a section.
+    pub(crate) fn notes(&self, section: &str, owner: &[u8], kind: u32) -> Vec<&'static [u8]> {
+        let bytes = self.section(section).unwrap_or_default();
+        let notes = NoteIterator::<elf::FileHeader64<LittleEndian>>::new(LE, 4, bytes);
+        let notes = notes.into_iter().flatten().map_while(|note| note.ok());
+        let wanted = notes.filter(|note| note.name() == owner && note.n_type(LE).0 == kind);
+        wanted.map(|note| note.desc()).collect()
     }
 
     pub fn interpreter(&self) -> Option<String> {
         let path = self.header(elf::PT_INTERP)?.interpreter(LE, self.data).ok()??;
         Some(String::from_utf8_lossy(path).into_owned())
+    }
+}
+
+impl Text for Elf {
+    fn bytes_from(&self, address: u64) -> &'static [u8] {
+        self.bytes_at(FileAddress(address)).unwrap_or_default()
     }
 }

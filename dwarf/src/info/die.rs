@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use gimli::{AttributeValue, DebuggingInformationEntry, DwAt, DwTag, UnitOffset, constants as dw};
 
-use super::{SourceLine, Unit, is_live};
+use super::{IndexEntry, LazyUnit, SourceLine, Unit, collect_ranges, key};
 use crate::Reader;
+use crate::types::Language;
 
 /// Chains of origins and specifications are short, unless corruption closes a loop.
 const MAX_ORIGINS: usize = 8;
@@ -15,19 +16,6 @@ const MAX_ORIGINS: usize = 8;
 pub(crate) struct Die {
     pub unit: &'static Unit,
     entry: Arc<DebuggingInformationEntry<Reader>>,
-}
-
-/// Names an entry among all of a binary's units.
-pub(super) fn key(lazy: usize, offset: UnitOffset) -> u64 {
-    ((lazy as u64) << 32) | (offset.0 as u32 as u64)
-}
-
-pub(super) fn split_key(key: u64) -> (usize, UnitOffset) {
-    ((key >> 32) as usize, UnitOffset(key as u32 as usize))
-}
-
-pub(super) fn collect_ranges(mut ranges: gimli::RangeIter<Reader>) -> Vec<Range<u64>> {
-    std::iter::from_fn(|| ranges.next().ok()?).map(|r| r.begin..r.end).filter(is_live).collect()
 }
 
 impl Die {
@@ -145,5 +133,86 @@ impl Die {
             more = matches!(cursor.next_sibling(), Ok(Some(_)));
         }
         children
+    }
+}
+
+impl Die {
+    /// A scope's own entries, completed by those that only its abstract origin still has.
+    pub fn completed(&self, of: fn(&Die) -> Vec<Die>) -> Vec<Die> {
+        let mut concrete = of(self);
+        let Some(origin) = self.own_reference(dw::DW_AT_abstract_origin) else { return concrete };
+        let mut ordered = Vec::new();
+        for declared in of(&origin) {
+            let completes =
+                |die: &Die| die.origin_chain().any(|ancestor| ancestor.key() == declared.key());
+            let is_same_name = |die: &Die| die.name().is_some() && die.name() == declared.name();
+            let index = concrete
+                .iter()
+                .position(completes)
+                .or_else(|| concrete.iter().position(is_same_name));
+            ordered.push(index.map_or(declared, |index| concrete.remove(index)));
+        }
+        ordered.extend(concrete);
+        ordered
+    }
+
+    /// Whether one expression, and not a list, gives the location throughout the scope.
+    pub fn has_fixed_location(&self) -> bool {
+        matches!(self.own(dw::DW_AT_location), Some(AttributeValue::Exprloc(_)))
+    }
+
+    /// A function's parameters, with those inside C++ parameter packs.
+    pub fn parameters(&self) -> Vec<Die> {
+        let unpacked = self.children().into_iter().flat_map(|child| match child.tag() {
+            dw::DW_TAG_GNU_formal_parameter_pack => child.children(),
+            _ => vec![child],
+        });
+        unpacked.filter(|child| child.tag() == dw::DW_TAG_formal_parameter).collect()
+    }
+
+    fn node(&self) -> Option<&'static IndexEntry> {
+        let nodes = self.unit.lazy.nodes();
+        nodes.get(nodes.binary_search_by_key(&(self.key() as u32), |node| node.offset).ok()?)
+    }
+
+    /// The function, type or namespace around this entry.
+    pub fn parent(&self) -> Option<Die> {
+        self.unit.lazy.die(self.unit.lazy.parent(self.node()?)?)
+    }
+
+    /// The name with the namespaces, classes and functions around it.
+    pub fn qualified_name(&self) -> Option<String> {
+        const MAX_SCOPES: usize = 32;
+        let mut name = self.name()?;
+        let is_flat = |die: &Die| matches!(die.unit.language, Language::Go | Language::Assembly);
+        let mut declaration = self.origin_chain().last()?;
+        if is_flat(&declaration) {
+            return Some(name);
+        }
+        for _ in 0..MAX_SCOPES {
+            let Some(scope) = declaration.parent() else { break };
+            let scope = scope.own_reference(dw::DW_AT_signature).unwrap_or(scope);
+            let is_plain_enum =
+                scope.tag() == dw::DW_TAG_enumeration_type && !scope.flag(dw::DW_AT_enum_class);
+            let is_local_type =
+                scope.tag() == dw::DW_TAG_subprogram && declaration.tag() != scope.tag();
+            let is_local_c_type = is_local_type && scope.unit.language == Language::C;
+            match scope.name() {
+                _ if is_plain_enum || is_local_c_type => {}
+                Some(outer) => name = format!("{outer}::{name}"),
+                None if scope.tag() == dw::DW_TAG_namespace => {
+                    name = format!("(anonymous namespace)::{name}")
+                }
+                None => {}
+            }
+            declaration = scope.origin_chain().last()?;
+        }
+        Some(name)
+    }
+}
+
+impl LazyUnit {
+    pub fn die(&'static self, node: &IndexEntry) -> Option<Die> {
+        Die::at(self.unit()?, UnitOffset(node.offset as usize))
     }
 }

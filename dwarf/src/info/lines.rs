@@ -5,9 +5,8 @@ use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use gimli::ColumnType;
+use gimli::{ColumnType, Dwarf};
 
-use super::{LazyUnit, Unit};
 use crate::Reader;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,7 +33,7 @@ impl fmt::Display for SourceLine {
     }
 }
 
-fn path_matches(path: &str, typed: &str) -> bool {
+pub(super) fn path_matches(path: &str, typed: &str) -> bool {
     let typed = typed.trim_start_matches("./");
     path.strip_suffix(typed).is_some_and(|head| head.is_empty() || head.ends_with('/'))
 }
@@ -91,11 +90,13 @@ fn normalized(path: &Path) -> PathBuf {
     clean
 }
 
-fn file_names(lazy: &LazyUnit, unit: &gimli::Unit<Reader>) -> Vec<Option<Arc<str>>> {
+pub(super) fn file_names(
+    sections: &Dwarf<Reader>,
+    unit: &gimli::Unit<Reader>,
+) -> Vec<Option<Arc<str>>> {
     let Some(program) = &unit.line_program else { return Vec::new() };
     let header = program.header();
-    let text =
-        |value| Some(lazy.sections().attr_string(unit, value).ok()?.to_string_lossy().into_owned());
+    let text = |value| Some(sections.attr_string(unit, value).ok()?.to_string_lossy().into_owned());
     let name = |index| {
         let file = header.file(index)?;
         let mut path =
@@ -107,51 +108,37 @@ fn file_names(lazy: &LazyUnit, unit: &gimli::Unit<Reader>) -> Vec<Option<Arc<str
     (0..=header.file_names().len() as u64).map(name).collect()
 }
 
-impl Unit {
-    pub fn lines(&self) -> &LineTable {
-        self.lines.get_or_init(|| {
-            let unit = self.skeleton.as_ref().unwrap_or(&self.entries);
-            let mut table = LineTable { files: file_names(self.lazy, unit), rows: Vec::new() };
-            let Some(mut program) = unit.line_program.clone().map(|program| program.rows()) else {
-                return table;
-            };
-            let mut sequence_start = 0;
-            while let Ok(Some((_, row))) = program.next_row() {
-                if row.end_sequence() {
-                    // A sequence at address 0 describes code that the linker discarded.
-                    let discarded =
-                        table.rows.get(sequence_start).is_some_and(|first| first.address <= 1);
-                    let kept = table.rows[sequence_start..]
-                        .partition_point(|r| !discarded && r.address < row.address());
-                    table.rows.truncate(sequence_start + kept);
-                    sequence_start = table.rows.len();
-                    continue;
-                }
-                table.rows.push(Row {
-                    address: row.address(),
-                    file: row.file_index() as u32,
-                    line: row.line().map_or(0, |line| line.get() as u32),
-                    column: match row.column() {
-                        ColumnType::LeftEdge => 0,
-                        ColumnType::Column(column) => column.get() as u32,
-                    },
-                    is_statement: row.is_stmt(),
-                    ends_prologue: row.prologue_end(),
-                });
+impl LineTable {
+    pub(super) fn read(sections: &Dwarf<Reader>, unit: &gimli::Unit<Reader>) -> LineTable {
+        let mut table = LineTable { files: file_names(sections, unit), rows: Vec::new() };
+        let Some(mut program) = unit.line_program.clone().map(|program| program.rows()) else {
+            return table;
+        };
+        let mut sequence_start = 0;
+        while let Ok(Some((_, row))) = program.next_row() {
+            if row.end_sequence() {
+                // A sequence at address 0 describes code that the linker discarded.
+                let discarded =
+                    table.rows.get(sequence_start).is_some_and(|first| first.address <= 1);
+                let kept = table.rows[sequence_start..]
+                    .partition_point(|r| !discarded && r.address < row.address());
+                table.rows.truncate(sequence_start + kept);
+                sequence_start = table.rows.len();
+                continue;
             }
-            table.rows.sort_by_key(|row| row.address);
-            table
-        })
-    }
-}
-
-impl LazyUnit {
-    /// The source files that the unit mentions, read without keeping the unit.
-    pub fn source_files(&self) -> Vec<Arc<str>> {
-        self.parse().map(|unit| file_names(self, &unit)).into_iter().flatten().flatten().collect()
-    }
-
-    pub fn source_files_named(&self, typed: &str) -> Vec<Arc<str>> {
-        self.source_files().into_iter().filter(|path| path_matches(path, typed)).collect()
+            table.rows.push(Row {
+                address: row.address(),
+                file: row.file_index() as u32,
+                line: row.line().map_or(0, |line| line.get() as u32),
+                column: match row.column() {
+                    ColumnType::LeftEdge => 0,
+                    ColumnType::Column(column) => column.get() as u32,
+                },
+                is_statement: row.is_stmt(),
+                ends_prologue: row.prologue_end(),
+            });
+        }
+        table.rows.sort_by_key(|row| row.address);
+        table
     }
 }

@@ -5,6 +5,7 @@ mod die;
 mod expression;
 mod index;
 mod lines;
+mod search;
 mod split;
 mod type_reader;
 mod unit;
@@ -14,7 +15,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use gimli::{Dwarf, SectionId, UnitType};
+use gimli::{Dwarf, SectionId, UnitOffset, UnitType};
 use rayon::prelude::*;
 
 pub(crate) use die::Die;
@@ -78,6 +79,19 @@ fn sorted(mut ranges: Vec<(Range<u64>, usize)>) -> Vec<(Range<u64>, usize)> {
     ranges
 }
 
+/// Names an entry among all of a binary's units.
+fn key(lazy: usize, offset: UnitOffset) -> u64 {
+    ((lazy as u64) << 32) | (offset.0 as u32 as u64)
+}
+
+fn split_key(key: u64) -> (usize, UnitOffset) {
+    ((key >> 32) as usize, UnitOffset(key as u32 as usize))
+}
+
+fn collect_ranges(mut ranges: gimli::RangeIter<Reader>) -> Vec<Range<u64>> {
+    std::iter::from_fn(|| ranges.next().ok()?).map(|r| r.begin..r.end).filter(is_live).collect()
+}
+
 /// Linkers point the entries of discarded code at address 0 or 1.
 fn is_live(range: &Range<u64>) -> bool {
     range.start > 1 && range.start < range.end
@@ -120,7 +134,7 @@ impl DebugInfo {
         let signature = |(index, header): (usize, &gimli::UnitHeader<Reader>)| match header.type_()
         {
             UnitType::Type { type_signature, type_offset } => {
-                Some((type_signature.0, die::key(index, type_offset)))
+                Some((type_signature.0, key(index, type_offset)))
             }
             _ => None,
         };
@@ -166,7 +180,7 @@ impl DebugInfo {
     }
 
     pub fn die(&'static self, key: u64) -> Option<Die> {
-        let (lazy, offset) = die::split_key(key);
+        let (lazy, offset) = split_key(key);
         Die::at(self.units().get(lazy)?.unit()?, offset)
     }
 
@@ -179,7 +193,7 @@ impl DebugInfo {
         let units = self.units().get(numbers.clone())?;
         let lazy = &units
             [units.partition_point(|lazy| lazy.header.offset().0 <= offset.0).checked_sub(1)?];
-        Some(die::key(lazy.number, offset.to_unit_offset(&lazy.header)?))
+        Some(key(lazy.number, offset.to_unit_offset(&lazy.header)?))
     }
 
     pub fn unit_at(&'static self, address: FileAddress) -> Option<&'static Unit> {

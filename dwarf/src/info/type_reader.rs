@@ -56,15 +56,6 @@ impl Die {
     pub fn as_type(&self) -> Type {
         self.unit.lazy.info.read_type(self.key(), 0)
     }
-
-    /// A function's parameters, with those inside C++ parameter packs.
-    pub fn parameters(&self) -> Vec<Die> {
-        let unpacked = self.children().into_iter().flat_map(|child| match child.tag() {
-            dw::DW_TAG_GNU_formal_parameter_pack => child.children(),
-            _ => vec![child],
-        });
-        unpacked.filter(|child| child.tag() == dw::DW_TAG_formal_parameter).collect()
-    }
 }
 
 struct TypeReader {

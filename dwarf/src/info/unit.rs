@@ -1,14 +1,15 @@
 //! Compilation units, parsed when first needed.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-use gimli::{AttributeValue, Dwarf, UnitHeader, constants as dw};
+use gimli::{AttributeValue, Dwarf, UnitHeader, UnitOffset, constants as dw};
 
-use super::lines::LineTable;
-use super::{DebugInfo, Die, Evaluator, IndexEntry, IndexKind, die, find_range};
+use super::index::{self, IndexEntry};
+use super::lines::{LineTable, file_names, path_matches};
+use super::{DebugInfo, collect_ranges, key};
+use crate::Reader;
 use crate::types::Language;
-use crate::{FileAddress, Location, LocationExpr, Reader, Storage};
 
 /// A unit's place in the file, and whatever has been read of it so far.
 pub(crate) struct LazyUnit {
@@ -29,8 +30,8 @@ pub(crate) struct Unit {
     pub language: Language,
     pub producer: Producer,
     pub(super) lines: OnceLock<LineTable>,
-    functions: OnceLock<Vec<(Range<u64>, u32)>>,
-    has_register_parameters: OnceLock<bool>,
+    pub(super) functions: OnceLock<Vec<(Range<u64>, u32)>>,
+    pub has_register_parameters: OnceLock<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,9 +66,52 @@ impl LazyUnit {
         self.unit.get_or_init(|| self.parse().map(|parsed| Unit::new(self, parsed))).as_ref()
     }
 
+    /// In the order of their offsets.
+    pub fn nodes(&'static self) -> &'static [IndexEntry] {
+        self.nodes.get_or_init(|| {
+            // Keeping the parsed headers of thousands of units would cost more than the index.
+            let passing;
+            let unit = match self.unit.get() {
+                Some(unit) => unit.as_ref(),
+                None => {
+                    passing = self.parse().map(|parsed| Unit::new(self, parsed));
+                    passing.as_ref()
+                }
+            };
+            let mut nodes = Vec::new();
+            if let Some(Err(error)) = unit.map(|unit| unit.scan(&mut nodes)) {
+                self.info.report_damage(error);
+            }
+            nodes.shrink_to_fit();
+            nodes
+        })
+    }
+
+    pub fn key(&self, node: &IndexEntry) -> u64 {
+        key(self.number, UnitOffset(node.offset as usize))
+    }
+
+    pub fn parent(&'static self, node: &IndexEntry) -> Option<&'static IndexEntry> {
+        self.nodes().get(node.parent as usize)
+    }
+
+    /// The source files that the unit mentions, read without keeping the unit.
+    pub fn source_files(&self) -> Vec<Arc<str>> {
+        self.parse()
+            .map(|unit| file_names(self.sections(), &unit))
+            .into_iter()
+            .flatten()
+            .flatten()
+            .collect()
+    }
+
+    pub fn source_files_named(&self, typed: &str) -> Vec<Arc<str>> {
+        self.source_files().into_iter().filter(|path| path_matches(path, typed)).collect()
+    }
+
     pub fn ranges(&self) -> Vec<Range<u64>> {
         let ranges = self.parse().and_then(|unit| self.sections().unit_ranges(&unit).ok());
-        ranges.map(die::collect_ranges).unwrap_or_default()
+        ranges.map(collect_ranges).unwrap_or_default()
     }
 }
 
@@ -114,13 +158,27 @@ impl Unit {
         }
     }
 
+    pub fn lines(&self) -> &LineTable {
+        let unit = self.skeleton.as_ref().unwrap_or(&self.entries);
+        self.lines.get_or_init(|| LineTable::read(self.lazy.sections(), unit))
+    }
+
+    fn scan(&self, nodes: &mut Vec<IndexEntry>) -> gimli::Result<()> {
+        index::scan(
+            self.entries.unit_ref(self.dwarf),
+            self.language,
+            &|value| self.reference(value),
+            nodes,
+        )
+    }
+
     /// The key of the entry that an attribute refers to.
     pub(super) fn reference(&self, value: AttributeValue<Reader>) -> Option<u64> {
         let (lazy, info) = (self.lazy, self.lazy.info);
         match value {
-            AttributeValue::UnitRef(offset) => Some(die::key(lazy.number, offset)),
+            AttributeValue::UnitRef(offset) => Some(key(lazy.number, offset)),
             AttributeValue::DebugInfoRef(offset) if self.skeleton.is_some() => {
-                Some(die::key(lazy.number, offset.to_unit_offset(&self.entries.header)?))
+                Some(key(lazy.number, offset.to_unit_offset(&self.entries.header)?))
             }
             AttributeValue::DebugInfoRef(offset) if !lazy.is_supplementary() => {
                 info.key_in(&info.main_units, offset)
@@ -131,45 +189,5 @@ impl Unit {
             AttributeValue::DebugTypesRef(signature) => info.signatures.get(&signature.0).copied(),
             _ => None,
         }
-    }
-
-    /// The out-of-line functions' ranges in order, each with the offset of its entry.
-    fn functions(&'static self) -> &'static [(Range<u64>, u32)] {
-        self.functions.get_or_init(|| {
-            let mut functions = Vec::new();
-            for node in
-                self.lazy.nodes().iter().filter(|n| n.kind == IndexKind::Function && n.defined)
-            {
-                let ranges = self.lazy.die(node).map(|die| die.ranges()).unwrap_or_default();
-                functions.extend(ranges.into_iter().map(|range| (range, node.offset)));
-            }
-            functions.sort_by_key(|(range, _)| range.start);
-            functions
-        })
-    }
-
-    /// The out-of-line function whose code holds `address`.
-    pub fn function_at(&'static self, address: FileAddress) -> Option<Die> {
-        Die::at(self, gimli::UnitOffset(find_range(self.functions(), address.0)? as usize))
-    }
-
-    /// Whether some parameter is described as being in a register, which unoptimized code never does.
-    pub fn has_register_parameters(&'static self) -> bool {
-        const SAMPLE: usize = 200;
-        let has_one = |(range, offset): &(Range<u64>, u32)| {
-            let evaluator = Evaluator::new(self, range.start, Ok(LocationExpr::Cfa));
-            let function = Die::at(self, gimli::UnitOffset(*offset as usize));
-            function.iter().flat_map(Die::parameters).any(|parameter| {
-                let location = evaluator.variable(&parameter);
-                matches!(
-                    location,
-                    Location::Whole(Storage::Value(LocationExpr::Register(_)))
-                        | Location::Pieces(_)
-                )
-            })
-        };
-        *self
-            .has_register_parameters
-            .get_or_init(|| self.functions().iter().take(SAMPLE).any(has_one))
     }
 }

@@ -5,11 +5,17 @@ use std::ops::Range;
 
 use iced_x86::{
     ConditionCode, Decoder, DecoderOptions, FlowControl, Formatter, GasFormatter, Instruction,
-    InstructionInfoFactory, Mnemonic, OpAccess, OpKind,
+    Mnemonic, OpAccess, OpKind,
 };
 
 use super::Register;
-use crate::{Elf, FileAddress, LocationExpr, Operator};
+use crate::{FileAddress, LocationExpr, Operator};
+
+/// A binary's bytes, by address.
+pub(crate) trait Text {
+    /// Empty where nothing is mapped.
+    fn bytes_from(&self, address: u64) -> &'static [u8];
+}
 
 pub(crate) struct Code {
     pub entry: u64,
@@ -34,7 +40,7 @@ pub(crate) enum ExitKind {
     IndirectJump,
 }
 
-fn decode(bytes: &[u8], address: u64) -> Option<Instruction> {
+pub(super) fn decode(bytes: &[u8], address: u64) -> Option<Instruction> {
     Some(Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).decode())
         .filter(|i| !i.is_invalid())
 }
@@ -76,7 +82,7 @@ impl Code {
     /// vouches for. Bytes that it never reaches may be data, and are not decoded unless a jump
     /// table or, given `has_landing_pads`, an exception can lead there.
     pub fn decode(
-        elf: &Elf,
+        text: &dyn Text,
         parts: Vec<Range<u64>>,
         seeds: &[u64],
         has_landing_pads: bool,
@@ -90,10 +96,10 @@ impl Code {
             has_indirect_jump: false,
         };
         let starts = code.parts.iter().map(|part| part.start);
-        code.follow(elf, seeds.iter().copied().chain(starts).collect());
+        code.follow(text, seeds.iter().copied().chain(starts).collect());
         if code.has_indirect_jump || has_landing_pads {
-            let gaps: Vec<u64> = code.gaps().into_iter().flat_map(|gap| sweep(elf, gap)).collect();
-            code.follow(elf, gaps);
+            let gaps: Vec<u64> = code.gaps().into_iter().flat_map(|gap| sweep(text, gap)).collect();
+            code.follow(text, gaps);
         }
         code
     }
@@ -102,12 +108,12 @@ impl Code {
         self.parts.iter().any(|part| part.contains(&address))
     }
 
-    fn follow(&mut self, elf: &Elf, mut pending: Vec<u64>) {
+    fn follow(&mut self, text: &dyn Text, mut pending: Vec<u64>) {
         while let Some(address) = pending.pop() {
             if !self.contains(address) || self.instructions.contains_key(&address) {
                 continue;
             }
-            let bytes = elf.bytes_at(FileAddress(address)).unwrap_or_default();
+            let bytes = text.bytes_from(address);
             let Some(instruction) = decode(bytes, address) else { continue };
             self.has_indirect_jump |= instruction.flow_control() == FlowControl::IndirectBranch;
             self.targets.extend(jump_target(&instruction));
@@ -270,20 +276,18 @@ impl Code {
     }
 }
 
-fn successors(instruction: &Instruction) -> impl Iterator<Item = u64> + use<> {
+pub(super) fn successors(instruction: &Instruction) -> impl Iterator<Item = u64> + use<> {
     jump_target(instruction)
         .into_iter()
         .chain(falls_through(instruction).then(|| instruction.next_ip()))
 }
 
 /// The instructions in `gap`, if they fill it exactly.
-fn sweep(elf: &Elf, gap: Range<u64>) -> Vec<u64> {
+fn sweep(text: &dyn Text, gap: Range<u64>) -> Vec<u64> {
     let mut starts = Vec::new();
     let mut address = gap.start;
     while address < gap.end {
-        let Some(instruction) =
-            elf.bytes_at(FileAddress(address)).and_then(|bytes| decode(bytes, address))
-        else {
+        let Some(instruction) = decode(text.bytes_from(address), address) else {
             break;
         };
         starts.push(address);
@@ -316,54 +320,4 @@ fn is_taken(condition: ConditionCode) -> Option<LocationExpr> {
     let is_negated =
         matches!(condition, C::no | C::ae | C::ne | C::a | C::ns | C::np | C::ge | C::g);
     Some(if is_negated { holds.binary(Operator::Xor, LocationExpr::Const(1)) } else { holds })
-}
-
-/// Every `(from, to, is_call)` that the bytes at `start` could encode as a direct branch with a
-/// 32-bit distance. Nothing is decoded, so some are not instructions at all.
-pub(crate) fn branches_in(bytes: &[u8], start: u64) -> impl Iterator<Item = (u64, u64, bool)> {
-    memchr::memchr3_iter(0xe8, 0xe9, 0x0f, bytes).filter_map(move |at| {
-        let operand = match bytes[at..] {
-            [0x0f, 0x80..=0x8f, ..] => at + 2,
-            [0x0f, ..] => return None,
-            _ => at + 1,
-        };
-        let distance = i32::from_le_bytes(*bytes.get(operand..)?.first_chunk()?);
-        let next = start.wrapping_add(operand as u64 + 4);
-        Some((
-            start.wrapping_add(at as u64),
-            next.wrapping_add_signed(distance.into()),
-            bytes[at] == 0xe8,
-        ))
-    })
-}
-
-/// Whether the code from `address` on reads `register` before changing it.
-pub(crate) fn is_read_first(elf: &Elf, address: u64, register: Register) -> bool {
-    let mut factory = InstructionInfoFactory::new();
-    let mut pending = vec![address];
-    for _ in 0..64 {
-        let Some(address) = pending.pop() else { break };
-        let Some(instruction) =
-            elf.bytes_at(FileAddress(address)).and_then(|bytes| decode(bytes, address))
-        else {
-            continue;
-        };
-        let uses = factory.info(&instruction).used_registers().iter();
-        let accesses: Vec<OpAccess> = uses
-            .filter(|u| Register::of(u.register()) == Some(register))
-            .map(|u| u.access())
-            .collect();
-        // A `push` may be there only to align the stack.
-        if instruction.mnemonic() != Mnemonic::Push
-            && accesses.iter().any(|a| matches!(a, OpAccess::Read | OpAccess::ReadWrite))
-        {
-            return true;
-        }
-        let is_call =
-            matches!(instruction.flow_control(), FlowControl::Call | FlowControl::IndirectCall);
-        if !is_call && !accesses.into_iter().any(writes) {
-            pending.extend(successors(&instruction));
-        }
-    }
-    false
 }

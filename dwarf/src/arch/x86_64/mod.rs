@@ -1,16 +1,25 @@
 mod abi;
 mod code;
+mod frame;
 mod go_abi;
 mod hazard;
+pub(crate) mod linking;
 mod placement;
 mod register;
+mod scan;
 mod usdt_operand;
 
 pub use abi::{CallLayout, integer_argument, system_v};
 pub use code::disassemble;
-pub(crate) use code::{Code, ExitKind, branches_in, is_read_first};
+pub(crate) use code::{Code, ExitKind, Text};
+pub(crate) use frame::{RETURN_ADDRESS_OFFSET, cfa_at_entry};
 pub use go_abi::GOROUTINE_REGISTER;
 pub(crate) use go_abi::{go_argument_bytes, go_layout};
+pub(crate) use placement::Refusal;
 pub use placement::{Placement, Recovery};
-pub use register::Register;
+pub(crate) use scan::{Branch, branches_in, is_read_first, short_jumps_to};
 pub(crate) use usdt_operand::usdt_operands;
+
+pub use crate::register::Register;
+
+pub(crate) const NAME: &str = "x86-64";

@@ -8,7 +8,7 @@ use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAcc
 use super::Register;
 use super::code::{Code, format_instruction, writes};
 use super::hazard::{hazard, is_emulated};
-use crate::{Error, FileAddress, Result};
+use crate::FileAddress;
 
 const MAX_DISTANCE: usize = 24;
 /// A store this near the stack pointer cannot fault where the `call` just before did not,
@@ -20,6 +20,17 @@ pub struct Placement {
     pub address: FileAddress,
     pub emulated: bool,
     pub recovery: Recovery,
+}
+
+/// Why no probe can stand for an address.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Refusal {
+    /// With the instruction that the address is inside, and where that starts.
+    NotBoundary(Option<(String, u64)>),
+    Unsafe {
+        instruction: String,
+        why: &'static str,
+    },
 }
 
 /// How the registers at the requested address are found from those where the probe is.
@@ -236,14 +247,12 @@ impl Code {
         has_frame_pointer: bool,
         for_speed: bool,
         is_entered: &dyn Fn(u64) -> bool,
-    ) -> Result<Vec<Placement>> {
+    ) -> Result<Vec<Placement>, Refusal> {
         let (Some((instruction, bytes)), None) =
             (self.instructions.get(&address), self.instruction_around(address))
         else {
-            let inside = self
-                .instruction_around(address)
-                .map(|i| format!(": it is inside `{}` at {:#x}", format_instruction(i), i.ip()));
-            return Err(Error::NotBoundary(FileAddress(address), inside.unwrap_or_default()));
+            let around = self.instruction_around(address);
+            return Err(Refusal::NotBoundary(around.map(|i| (format_instruction(i), i.ip()))));
         };
         let mut walk = Walk {
             code: self,
@@ -265,11 +274,7 @@ impl Code {
         found.extend(walk.backward());
         found.extend(walk.forward(Crossing::MayFault));
         match found.is_empty() {
-            true => Err(Error::Unsafe {
-                address: FileAddress(address),
-                instruction: format_instruction(instruction),
-                why,
-            }),
+            true => Err(Refusal::Unsafe { instruction: format_instruction(instruction), why }),
             false => Ok(found),
         }
     }

@@ -1,8 +1,8 @@
+//! The registers, numbered as in the System V ABI's DWARF mapping.
+
 use std::fmt;
 
-/// A register, by its DWARF number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Register(pub u16);
+use crate::register::Register;
 
 const NAMES: [&str; 17] = [
     "rax", "rdx", "rcx", "rbx", "rsi", "rdi", "rbp", "rsp", "r8", "r9", "r10", "r11", "r12", "r13",
@@ -30,6 +30,9 @@ impl Register {
     pub const STACK_POINTER: Register = Register(7);
     pub const INSTRUCTION_POINTER: Register = Register(16);
     pub const FLAGS: Register = Register(49);
+    pub(crate) const FIRST_ARGUMENT: Register = Register::RDI;
+    /// Where an integer result is, and the second half of a pair.
+    pub(crate) const RESULTS: [Register; 2] = [Register::RAX, Register::RDX];
     pub(super) const XMM0: Register = Register(17);
     pub(super) const ST0: Register = Register(33);
 

@@ -2,7 +2,7 @@
 
 use super::Register;
 use crate::types::Type;
-use crate::{FileAddress, Location, LocationExpr, Operator, Storage, Unavailable, UsdtArgument};
+use crate::{FileAddress, Location, LocationExpr, Operator, Storage, Unavailable};
 
 type SymbolLookup<'a> = &'a dyn Fn(&str) -> Option<FileAddress>;
 type Outcome<T> = Result<T, Unavailable>;
@@ -10,7 +10,7 @@ type Outcome<T> = Result<T, Unavailable>;
 const NOT_UNDERSTOOD: Unavailable = Unavailable::Other("its USDT operand is not understood");
 
 /// One argument for each operand; one that cannot be read does not affect the others.
-pub(crate) fn usdt_operands(text: &str, symbol: SymbolLookup) -> Vec<UsdtArgument> {
+pub(crate) fn usdt_operands(text: &str, symbol: SymbolLookup) -> Vec<(Type, Location)> {
     let mut depth = 0;
     let is_separator = |c: char| {
         depth += i32::from(c == '(') - i32::from(c == ')');
@@ -22,7 +22,7 @@ pub(crate) fn usdt_operands(text: &str, symbol: SymbolLookup) -> Vec<UsdtArgumen
         .collect()
 }
 
-fn argument(text: &str, symbol: SymbolLookup) -> UsdtArgument {
+fn argument(text: &str, symbol: SymbolLookup) -> (Type, Location) {
     let has_size = |(size, _): &(&str, &str)| size.trim_matches(['-', 'f']).parse::<u8>().is_ok();
     let (size, operand) = text.split_once('@').filter(has_size).unwrap_or(("8", text));
     let (ty, storage) = match size.trim_matches(['-', 'f']).parse() {
@@ -34,7 +34,7 @@ fn argument(text: &str, symbol: SymbolLookup) -> UsdtArgument {
         }
         _ => (Type::integer(8, false), Err(NOT_UNDERSTOOD)),
     };
-    UsdtArgument { ty, location: Location::Whole(storage.unwrap_or_else(Storage::Unavailable)) }
+    (ty, Location::Whole(storage.unwrap_or_else(Storage::Unavailable)))
 }
 
 fn register(text: &str) -> Outcome<LocationExpr> {

@@ -6,8 +6,8 @@
 use super::{is_result, stated_at_entry};
 use crate::arch;
 use crate::info::Die;
+use crate::languages::parameters_of;
 use crate::types::Type;
-use crate::variables::parameters_of;
 use crate::{Binary, FileAddress, Function, Location, Storage};
 
 /// The first word of the runtime's table of functions in Go 1.18 and 1.19, and since 1.20.

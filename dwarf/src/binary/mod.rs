@@ -1,18 +1,20 @@
 //! An executable or library together with its debug information.
 
+mod code;
+mod sites;
+
 use std::collections::HashMap;
-use std::ops::Range;
+
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use crate::arch::{self, Code, Placement, Register};
+use crate::arch::{self, Code};
 use crate::cfi::CallFrames;
+use crate::dynamic_type::DynamicType;
 use crate::elf::{Relocations, Symbols};
-use crate::info::DebugInfo;
-use crate::types::Language;
+use crate::info::{DebugInfo, Die};
 use crate::{
-    CompactRow, Elf, Error, FileAddress, Files, LocationExpr, Result, Symbol, UnwindRow, discovery,
-    leak,
+    CompactRow, Elf, FileAddress, Files, LocationExpr, Result, Symbol, UnwindRow, discovery, leak,
 };
 
 pub struct Binary {
@@ -28,7 +30,7 @@ pub struct Binary {
     frames: OnceLock<CallFrames>,
     code: Mutex<HashMap<u64, Arc<Code>>>,
     jump_targets: OnceLock<Vec<u64>>,
-    pub(crate) polymorphic_classes: OnceLock<Vec<crate::DynamicType>>,
+    pub(crate) polymorphic_classes: OnceLock<Vec<DynamicType>>,
 }
 
 impl Binary {
@@ -115,6 +117,10 @@ impl Binary {
         })
     }
 
+    pub(crate) fn subprogram_at(&self, address: FileAddress) -> Option<Die> {
+        self.info()?.unit_at(address)?.function_at(address)
+    }
+
     /// The symbols in the binary itself, which cost no search for other files.
     pub fn own_symbols(&self) -> &[Symbol] {
         self.own_table().all()
@@ -190,131 +196,6 @@ impl Binary {
     pub fn cfa_at(&'static self, address: FileAddress) -> Option<LocationExpr> {
         let at_entry = || self.symbol_table().starting_at(address).any(Symbol::is_code);
         let row = self.unwind_row(address).map(|row| row.cfa);
-        row.or_else(|| at_entry().then(Self::cfa_at_entry))
-    }
-
-    pub(crate) fn cfa_at_entry() -> LocationExpr {
-        LocationExpr::Register(Register::STACK_POINTER).offset(8)
-    }
-
-    /// The extent of the function or fragment around `address`, by its symbol or its unwind entry.
-    fn extent_at(&'static self, address: FileAddress) -> Option<Range<u64>> {
-        let symbol = self.symbol_at(address).filter(|symbol| symbol.is_code());
-        let extent =
-            |symbol: &Symbol| symbol.address.0..symbol.address.0.saturating_add(symbol.size.max(1));
-        let unwound = || self.frames().extent(address).map(|(extent, _)| extent);
-        symbol.filter(|symbol| symbol.size > 0).map(extent).or_else(unwound).or(symbol.map(extent))
-    }
-
-    /// The decoded function around `address`, with its cold parts.
-    pub(crate) fn code_at(&'static self, address: FileAddress) -> Result<Arc<Code>> {
-        const MAX_PARTS: usize = 16;
-        if !self.elf.is_code(address) {
-            return Err(Error::NotCode(address));
-        }
-        let function =
-            self.subprogram_at(address).filter(|die| die.unit.language != Language::Assembly);
-        let described = function.as_ref().map(|die| die.ranges());
-        let mut parts = described
-            .or_else(|| Some(vec![self.extent_at(address)?]))
-            .ok_or(Error::NoFunction(address))?;
-        let entry = parts.first().ok_or(Error::NoFunction(address))?.start;
-        if let Some(known) = self.code.lock().ok().and_then(|cache| cache.get(&entry).cloned()) {
-            return Ok(known);
-        }
-        let rows = |part: &Range<u64>| {
-            function
-                .iter()
-                .flat_map(|die| die.unit.lines().rows_in(part.clone()))
-                .collect::<Vec<_>>()
-        };
-        let seeds: Vec<u64> = parts.iter().flat_map(rows).map(|row| row.address).collect();
-        // Go's runtime resumes a call that has recovered from a panic in code that nothing leads to.
-        let is_compiled_go = self.is_go()
-            && self.symbol_at(FileAddress(entry)).is_some_and(|own| !own.name.ends_with(".abi0"));
-        let has_landing_pads = is_compiled_go
-            || self.frames().extent(FileAddress(entry)).is_some_and(|(_, pads)| pads);
-        let code = loop {
-            let code = Code::decode(&self.elf, parts.clone(), &seeds, has_landing_pads);
-            match self.cold_part_of(&code) {
-                Some(part) if parts.len() < MAX_PARTS && !parts.contains(&part) => parts.push(part),
-                _ => break Arc::new(code),
-            }
-        };
-        if let Ok(mut cache) = self.code.lock() {
-            cache.insert(entry, code.clone());
-        }
-        Ok(code)
-    }
-
-    /// Code that the function jumps to without giving up its frame belongs to it.
-    fn cold_part_of(&'static self, code: &Code) -> Option<Range<u64>> {
-        code.exits().into_iter().find_map(|exit| {
-            let arch::ExitKind::Jump(target) = exit.kind else { return None };
-            let is_cold = self
-                .symbol_at(FileAddress(target))
-                .is_some_and(|symbol| symbol.name.contains(".cold"));
-            let belongs = !code.contains(target)
-                && (is_cold || self.holds_frame_at(FileAddress(exit.address)));
-            self.extent_at(FileAddress(target)).filter(|_| belongs)
-        })
-    }
-
-    /// Whether the stack is known to hold more of the function than its return address.
-    pub(crate) fn holds_frame_at(&'static self, address: FileAddress) -> bool {
-        self.unwind_row(address).is_some_and(|row| row.cfa != Self::cfa_at_entry())
-    }
-
-    /// The safe places for a probe that stands for `address`, best first.
-    pub fn placements(
-        &'static self,
-        address: FileAddress,
-        for_speed: bool,
-    ) -> Result<Vec<Placement>> {
-        let code = self.code_at(address)?;
-        let uses_frame_pointer = |cfa: LocationExpr| {
-            cfa.any(&mut |expr| *expr == LocationExpr::Register(Register::FRAME_POINTER))
-        };
-        let has_frame_pointer = self.cfa_at(address).is_some_and(uses_frame_pointer);
-        // A compiler enters a function only at its start, but assembly jumps into its neighbours.
-        let is_compiled =
-            self.subprogram_at(address).is_some_and(|die| die.unit.language != Language::Assembly);
-        let is_entered = |at| !is_compiled && self.may_be_entered(&code, at);
-        code.placements(address.0, has_frame_pointer, for_speed, &is_entered)
-    }
-
-    /// Whether a probe can sit at an address that is known to be called, such as an initializer.
-    pub fn is_safe_entry(&self, address: FileAddress) -> bool {
-        let code = Code::decode(
-            &self.elf,
-            std::iter::once(address.0..address.0.saturating_add(1)).collect(),
-            &[],
-            false,
-        );
-        self.elf.is_code(address) && code.placements(address.0, false, false, &|_| true).is_ok()
-    }
-
-    fn may_be_entered(&self, code: &Code, address: u64) -> bool {
-        let far = self.jump_targets.get_or_init(|| {
-            let branches =
-                self.elf.code_segments().flat_map(|(start, bytes)| arch::branches_in(bytes, start));
-            let mut targets: Vec<u64> = branches
-                .map(|(_, to, _)| to)
-                .filter(|to| self.elf.is_code(FileAddress(*to)))
-                .collect();
-            targets.sort_unstable();
-            targets.dedup();
-            targets
-        });
-        let jumps_short = |from: u64| match self.elf.bytes_at(FileAddress(from)) {
-            Some([0x70..=0x7f | 0xeb, distance, ..]) => {
-                (from + 2).wrapping_add_signed((*distance as i8).into()) == address
-            }
-            _ => false,
-        };
-        far.binary_search(&address).is_ok()
-            || self.symbol_table().starting_at(FileAddress(address)).next().is_some()
-            || (address.saturating_sub(129)..address.saturating_add(127))
-                .any(|from| !code.contains(from) && jumps_short(from))
+        row.or_else(|| at_entry().then(arch::cfa_at_entry))
     }
 }

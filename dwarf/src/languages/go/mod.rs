@@ -1,9 +1,13 @@
-//! Where Go's debug information cannot be taken at its word.
+//! Go, and where its debug information cannot be taken at its word.
 
+mod interfaces;
 mod pieces;
+mod results;
 mod signature;
 
 use gimli::constants as dw;
+
+pub(crate) use results::tuple;
 
 use crate::info::{Die, Evaluator};
 use crate::types::Language;

@@ -1,0 +1,67 @@
+//! Questions about machine code that are answered without decoding a whole function.
+
+use iced_x86::{FlowControl, InstructionInfoFactory, Mnemonic, OpAccess};
+
+use super::Register;
+use super::code::{Text, decode, successors, writes};
+
+pub(crate) struct Branch {
+    pub to: u64,
+    /// Present for a call.
+    pub return_address: Option<u64>,
+}
+
+/// Every direct branch with a 32-bit distance that the bytes at `start` could encode. Nothing is
+/// decoded, so some are not instructions at all.
+pub(crate) fn branches_in(bytes: &[u8], start: u64) -> impl Iterator<Item = Branch> {
+    memchr::memchr3_iter(0xe8, 0xe9, 0x0f, bytes).filter_map(move |at| {
+        let operand = match bytes[at..] {
+            [0x0f, 0x80..=0x8f, ..] => at + 2,
+            [0x0f, ..] => return None,
+            _ => at + 1,
+        };
+        let distance = i32::from_le_bytes(*bytes.get(operand..)?.first_chunk()?);
+        let next = start.wrapping_add(operand as u64 + 4);
+        Some(Branch {
+            to: next.wrapping_add_signed(distance.into()),
+            return_address: (bytes[at] == 0xe8).then_some(next),
+        })
+    })
+}
+
+/// Every address whose bytes could encode a jump to `target` with an 8-bit distance.
+pub(crate) fn short_jumps_to(text: &dyn Text, target: u64) -> impl Iterator<Item = u64> {
+    (target.saturating_sub(129)..target.saturating_add(127)).filter(move |from| {
+        matches!(text.bytes_from(*from), [0x70..=0x7f | 0xeb, distance, ..]
+            if from.wrapping_add(2).wrapping_add_signed((*distance as i8).into()) == target)
+    })
+}
+
+/// Whether the code from `address` on reads `register` before changing it.
+pub(crate) fn is_read_first(text: &dyn Text, address: u64, register: Register) -> bool {
+    let mut factory = InstructionInfoFactory::new();
+    let mut pending = vec![address];
+    for _ in 0..64 {
+        let Some(address) = pending.pop() else { break };
+        let Some(instruction) = decode(text.bytes_from(address), address) else {
+            continue;
+        };
+        let uses = factory.info(&instruction).used_registers().iter();
+        let accesses: Vec<OpAccess> = uses
+            .filter(|u| Register::of(u.register()) == Some(register))
+            .map(|u| u.access())
+            .collect();
+        // A `push` may be there only to align the stack.
+        if instruction.mnemonic() != Mnemonic::Push
+            && accesses.iter().any(|a| matches!(a, OpAccess::Read | OpAccess::ReadWrite))
+        {
+            return true;
+        }
+        let is_call =
+            matches!(instruction.flow_control(), FlowControl::Call | FlowControl::IndirectCall);
+        if !is_call && !accesses.into_iter().any(writes) {
+            pending.extend(successors(&instruction));
+        }
+    }
+    false
+}

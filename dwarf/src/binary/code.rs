@@ -1,0 +1,79 @@
+//! Finding and decoding the machine code of the function at an address.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Binary;
+use crate::arch::{self, Code};
+use crate::types::Language;
+use crate::{Error, FileAddress, Result, Symbol};
+
+impl Binary {
+    /// The extent of the function or fragment around `address`, by its symbol or its unwind entry.
+    fn extent_at(&'static self, address: FileAddress) -> Option<Range<u64>> {
+        let symbol = self.symbol_at(address).filter(|symbol| symbol.is_code());
+        let extent =
+            |symbol: &Symbol| symbol.address.0..symbol.address.0.saturating_add(symbol.size.max(1));
+        let unwound = || self.frames().extent(address).map(|(extent, _)| extent);
+        symbol.filter(|symbol| symbol.size > 0).map(extent).or_else(unwound).or(symbol.map(extent))
+    }
+
+    /// The decoded function around `address`, with its cold parts.
+    pub(crate) fn code_at(&'static self, address: FileAddress) -> Result<Arc<Code>> {
+        const MAX_PARTS: usize = 16;
+        if !self.elf.is_code(address) {
+            return Err(Error::NotCode(address));
+        }
+        let function =
+            self.subprogram_at(address).filter(|die| die.unit.language != Language::Assembly);
+        let described = function.as_ref().map(|die| die.ranges());
+        let mut parts = described
+            .or_else(|| Some(vec![self.extent_at(address)?]))
+            .ok_or(Error::NoFunction(address))?;
+        let entry = parts.first().ok_or(Error::NoFunction(address))?.start;
+        if let Some(known) = self.code.lock().ok().and_then(|cache| cache.get(&entry).cloned()) {
+            return Ok(known);
+        }
+        let rows = |part: &Range<u64>| {
+            function
+                .iter()
+                .flat_map(|die| die.unit.lines().rows_in(part.clone()))
+                .collect::<Vec<_>>()
+        };
+        let seeds: Vec<u64> = parts.iter().flat_map(rows).map(|row| row.address).collect();
+        // Go's runtime resumes a call that has recovered from a panic in code that nothing leads to.
+        let is_compiled_go = self.is_go()
+            && self.symbol_at(FileAddress(entry)).is_some_and(|own| !own.name.ends_with(".abi0"));
+        let has_landing_pads = is_compiled_go
+            || self.frames().extent(FileAddress(entry)).is_some_and(|(_, pads)| pads);
+        let code = loop {
+            let code = Code::decode(&self.elf, parts.clone(), &seeds, has_landing_pads);
+            match self.cold_part_of(&code) {
+                Some(part) if parts.len() < MAX_PARTS && !parts.contains(&part) => parts.push(part),
+                _ => break Arc::new(code),
+            }
+        };
+        if let Ok(mut cache) = self.code.lock() {
+            cache.insert(entry, code.clone());
+        }
+        Ok(code)
+    }
+
+    /// Code that the function jumps to without giving up its frame belongs to it.
+    fn cold_part_of(&'static self, code: &Code) -> Option<Range<u64>> {
+        code.exits().into_iter().find_map(|exit| {
+            let arch::ExitKind::Jump(target) = exit.kind else { return None };
+            let is_cold = self
+                .symbol_at(FileAddress(target))
+                .is_some_and(|symbol| symbol.name.contains(".cold"));
+            let belongs = !code.contains(target)
+                && (is_cold || self.holds_frame_at(FileAddress(exit.address)));
+            self.extent_at(FileAddress(target)).filter(|_| belongs)
+        })
+    }
+
+    /// Whether the stack is known to hold more of the function than its return address.
+    pub(crate) fn holds_frame_at(&'static self, address: FileAddress) -> bool {
+        self.unwind_row(address).is_some_and(|row| row.cfa != arch::cfa_at_entry())
+    }
+}
