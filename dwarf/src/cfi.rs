@@ -126,10 +126,11 @@ impl CallFrames {
         })
     }
 
-    /// The extent of the function or fragment at `address`, and whether exceptions can land in it.
-    pub fn extent(&self, address: FileAddress) -> Option<(Range<u64>, bool)> {
+    /// The extent of the function or fragment at `address`, and where its LSDA is if it has one.
+    pub fn extent(&self, address: FileAddress) -> Option<(Range<u64>, Option<FileAddress>)> {
         let (fde, _) = self.entry_at(address.0)?;
-        Some((fde.initial_address()..fde.end_address(), fde.lsda().is_some()))
+        let lsda = fde.lsda().map(|lsda| FileAddress(lsda.pointer()));
+        Some((fde.initial_address()..fde.end_address(), lsda))
     }
 
     pub fn row(&self, address: FileAddress) -> Option<UnwindRow> {

@@ -23,6 +23,7 @@ mod info;
 mod languages;
 mod line_sites;
 mod location;
+mod lsda;
 pub mod names;
 mod position;
 mod register;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Binary;
 use crate::arch::{self, Code};
 use crate::types::Language;
-use crate::{Error, FileAddress, Result, Symbol};
+use crate::{Error, FileAddress, Result, Symbol, lsda};
 
 impl Binary {
     /// The extent of the function or fragment around `address`, by its symbol or its unwind entry.
@@ -44,19 +44,42 @@ impl Binary {
         // Go's runtime resumes a call that has recovered from a panic in code that nothing leads to.
         let is_compiled_go = self.is_go()
             && self.symbol_at(FileAddress(entry)).is_some_and(|own| !own.name.ends_with(".abi0"));
-        let has_landing_pads = is_compiled_go
-            || self.frames().extent(FileAddress(entry)).is_some_and(|(_, pads)| pads);
-        let code = loop {
+        let mut code = loop {
+            let has_lsda = |part: &Range<u64>| {
+                self.frames()
+                    .extent(FileAddress(part.start))
+                    .is_some_and(|(_, lsda)| lsda.is_some())
+            };
+            let has_landing_pads = is_compiled_go || parts.iter().any(has_lsda);
             let code = Code::decode(&self.elf, parts.clone(), &seeds, has_landing_pads);
             match self.cold_part_of(&code) {
                 Some(part) if parts.len() < MAX_PARTS && !parts.contains(&part) => parts.push(part),
-                _ => break Arc::new(code),
+                _ => break code,
             }
         };
+        code.add_targets(
+            parts.iter().flat_map(|part| self.landing_pads(part.start).unwrap_or_default()),
+        );
+        let is_thunk = |target| {
+            let mut symbols = self.symbol_table().starting_at(FileAddress(target));
+            symbols.any(|symbol| arch::is_retpoline_thunk(symbol.name))
+        };
+        code.mark_thunks(&is_thunk);
+        let code = Arc::new(code);
         if let Ok(mut cache) = self.code.lock() {
             cache.insert(entry, code.clone());
         }
         Ok(code)
+    }
+
+    /// Where exceptions land in the function or fragment at `address`, if that can be told.
+    pub(super) fn landing_pads(&'static self, address: u64) -> Option<Vec<u64>> {
+        match self.frames().extent(FileAddress(address)) {
+            Some((extent, Some(lsda))) => {
+                lsda::landing_pads(self.elf.bytes_at(lsda)?, extent.start)
+            }
+            _ => Some(Vec::new()),
+        }
     }
 
     /// Code that the function jumps to without giving up its frame belongs to it.

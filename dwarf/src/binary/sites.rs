@@ -1,7 +1,7 @@
 //! Where a probe may go, given what the rest of the binary says about the code there.
 
 use super::Binary;
-use crate::arch::{self, Code, Placement, Refusal, Register};
+use crate::arch::{self, Code, Placement, Refusal, Register, SiteQuery};
 use crate::types::Language;
 use crate::{Error, FileAddress, LocationExpr, Result};
 
@@ -12,17 +12,49 @@ impl Binary {
         address: FileAddress,
         for_speed: bool,
     ) -> Result<Vec<Placement>> {
+        self.choose_sites(address, for_speed, false)
+    }
+
+    /// As `placements`, in a process with a shadow stack, where not even a call that is asked for
+    /// can be probed.
+    pub fn placements_with_shadow_stack(
+        &'static self,
+        address: FileAddress,
+        for_speed: bool,
+    ) -> Result<Vec<Placement>> {
+        self.choose_sites(address, for_speed, true)
+    }
+
+    fn choose_sites(
+        &'static self,
+        address: FileAddress,
+        for_speed: bool,
+        has_shadow_stack: bool,
+    ) -> Result<Vec<Placement>> {
         let code = self.code_at(address)?;
         let uses_frame_pointer = |cfa: LocationExpr| {
             cfa.any(&mut |expr| *expr == LocationExpr::Register(Register::FRAME_POINTER))
         };
-        let has_frame_pointer = self.cfa_at(address).is_some_and(uses_frame_pointer);
         // A compiler enters a function only at its start, but assembly jumps into its neighbours.
         let is_compiled =
             self.subprogram_at(address).is_some_and(|die| die.unit.language != Language::Assembly);
-        let is_entered = |at| !is_compiled && self.may_be_entered(&code, at);
-        code.placements(address.0, has_frame_pointer, for_speed, &is_entered)
-            .map_err(|refusal| error_at(address, refusal))
+        // A cold part that is found alone hides the jump tables of its function.
+        let is_open = (!is_compiled && self.is_cold_part(FileAddress(code.entry)))
+            || self.landing_pads(address.0).is_none();
+        let cfa = |at| self.unwind_row(FileAddress(at)).map(|row| row.cfa);
+        let query = SiteQuery {
+            for_speed,
+            has_shadow_stack,
+            has_frame_pointer: self.cfa_at(address).is_some_and(uses_frame_pointer),
+            is_entered: &|at| is_open || (!is_compiled && self.may_be_entered(&code, at)),
+            frames_differ: &|a, b| cfa(a).zip(cfa(b)).is_some_and(|(a, b)| a != b),
+        };
+        code.placements(address.0, &query).map_err(|refusal| error_at(address, refusal))
+    }
+
+    fn is_cold_part(&'static self, start: FileAddress) -> bool {
+        self.holds_frame_at(start)
+            || self.symbol_table().starting_at(start).any(|symbol| symbol.name.contains(".cold"))
     }
 
     /// Whether a probe can sit at an address that is known to be called, such as an initializer.
@@ -33,7 +65,14 @@ impl Binary {
             &[],
             false,
         );
-        self.elf.is_code(address) && code.placements(address.0, false, false, &|_| true).is_ok()
+        let in_place = SiteQuery {
+            for_speed: false,
+            has_shadow_stack: false,
+            has_frame_pointer: false,
+            is_entered: &|_| true,
+            frames_differ: &|_, _| false,
+        };
+        self.elf.is_code(address) && code.placements(address.0, &in_place).is_ok()
     }
 
     fn may_be_entered(&self, code: &Code, address: u64) -> bool {

@@ -1,15 +1,12 @@
-//! A function's machine code: its proven instruction boundaries, control flow and exits.
+//! A function's machine code: its proven instruction boundaries and control flow.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
 use iced_x86::{
-    ConditionCode, Decoder, DecoderOptions, FlowControl, Formatter, GasFormatter, Instruction,
-    Mnemonic, OpAccess, OpKind,
+    Decoder, DecoderOptions, FlowControl, Formatter, GasFormatter, Instruction, Mnemonic, OpAccess,
+    OpKind,
 };
-
-use super::Register;
-use crate::{FileAddress, LocationExpr, Operator};
 
 /// A binary's bytes, by address.
 pub(crate) trait Text {
@@ -21,23 +18,11 @@ pub(crate) struct Code {
     pub entry: u64,
     pub parts: Vec<Range<u64>>,
     pub(super) instructions: BTreeMap<u64, (Instruction, &'static [u8])>,
-    /// Where direct jumps in this function land.
+    /// Where control is known to arrive out of line: direct jumps, labels whose address is taken,
+    /// and landing pads.
     pub(super) targets: HashSet<u64>,
-    pub(super) has_indirect_jump: bool,
-}
-
-/// A way out of the function, or back to its first instruction.
-pub(crate) struct Exit {
-    pub address: u64,
-    /// Non-zero when the instruction does leave; absent if it always does.
-    pub guard: Option<LocationExpr>,
-    pub kind: ExitKind,
-}
-
-pub(crate) enum ExitKind {
-    Return,
-    Jump(u64),
-    IndirectJump,
+    /// The jumps whose destination is computed, as for a `switch` or a computed `goto`.
+    pub(super) indirect_jumps: Vec<u64>,
 }
 
 pub(super) fn decode(bytes: &[u8], address: u64) -> Option<Instruction> {
@@ -59,12 +44,12 @@ pub fn disassemble(bytes: &[u8], address: u64) -> Option<(usize, String)> {
     decode(bytes, address).map(|instruction| (instruction.len(), format_instruction(&instruction)))
 }
 
-fn jump_target(instruction: &Instruction) -> Option<u64> {
+pub(super) fn jump_target(instruction: &Instruction) -> Option<u64> {
     (instruction.op0_kind() == OpKind::NearBranch64 && !instruction.is_call_near())
         .then(|| instruction.near_branch_target())
 }
 
-fn falls_through(instruction: &Instruction) -> bool {
+pub(super) fn falls_through(instruction: &Instruction) -> bool {
     use FlowControl::*;
     !matches!(instruction.flow_control(), UnconditionalBranch | IndirectBranch | Return | Exception)
         && !matches!(instruction.mnemonic(), Mnemonic::Hlt | Mnemonic::Int3)
@@ -93,15 +78,41 @@ impl Code {
             parts,
             instructions: BTreeMap::new(),
             targets: HashSet::new(),
-            has_indirect_jump: false,
+            indirect_jumps: Vec::new(),
         };
         let starts = code.parts.iter().map(|part| part.start);
         code.follow(text, seeds.iter().copied().chain(starts).collect());
-        if code.has_indirect_jump || has_landing_pads {
+        if !code.indirect_jumps.is_empty() || has_landing_pads {
             let gaps: Vec<u64> = code.gaps().into_iter().flat_map(|gap| sweep(text, gap)).collect();
             code.follow(text, gaps);
         }
+        let labels: Vec<u64> = code.loaded_addresses().filter(|at| code.contains(*at)).collect();
+        code.targets.extend(labels);
         code
+    }
+
+    /// Notes places that something other than the function's own jumps leads to.
+    pub fn add_targets(&mut self, addresses: impl IntoIterator<Item = u64>) {
+        self.targets.extend(addresses);
+    }
+
+    /// Counts a branch to a retpoline thunk as the indirect jump that it stands for.
+    pub fn mark_thunks(&mut self, is_thunk: &dyn Fn(u64) -> bool) {
+        let jumps =
+            self.instructions.iter().filter(|(_, (i, _))| jump_target(i).is_some_and(is_thunk));
+        self.indirect_jumps.extend(jumps.map(|(address, _)| *address));
+    }
+
+    /// Whether the jump at `address` has just added a table's entry to the table's address, as a
+    /// `switch` does in position-independent code. That also leaves nothing of use in the flags.
+    pub fn is_relative_table_jump(&self, address: u64) -> bool {
+        let mut before = self.instructions.range(..=address).rev().map(|(_, (found, _))| found);
+        let Some((jump, sum)) = before.next().zip(before.next()) else { return false };
+        sum.mnemonic() == Mnemonic::Add
+            && sum.next_ip() == address
+            && !self.targets.contains(&address)
+            && jump.op0_kind() == OpKind::Register
+            && sum.op0_register() == jump.op0_register()
     }
 
     pub fn contains(&self, address: u64) -> bool {
@@ -115,7 +126,9 @@ impl Code {
             }
             let bytes = text.bytes_from(address);
             let Some(instruction) = decode(bytes, address) else { continue };
-            self.has_indirect_jump |= instruction.flow_control() == FlowControl::IndirectBranch;
+            if instruction.flow_control() == FlowControl::IndirectBranch {
+                self.indirect_jumps.push(address);
+            }
             self.targets.extend(jump_target(&instruction));
             pending.extend(successors(&instruction));
             self.instructions.insert(address, (instruction, &bytes[..instruction.len()]));
@@ -176,33 +189,6 @@ impl Code {
         first == Some(&[0x55]) && start.next() == Some(&[0x48, 0x89, 0xe5])
     }
 
-    /// The first instruction after Go's stack check, which runs again whenever the stack has grown.
-    pub fn after_stack_check(&self) -> u64 {
-        let mut after = self.entry;
-        for (instruction, _) in
-            self.instructions.range(self.entry..).map(|(_, found)| found).take(6)
-        {
-            let is_scratch = instruction.op0_register() == iced_x86::Register::R12;
-            match instruction.mnemonic() {
-                Mnemonic::Jb | Mnemonic::Jbe
-                    if self.restarts_from(instruction.near_branch_target()) =>
-                {
-                    after = instruction.next_ip()
-                }
-                Mnemonic::Cmp => {}
-                Mnemonic::Lea | Mnemonic::Mov | Mnemonic::Sub if is_scratch => {}
-                _ => break,
-            }
-        }
-        after
-    }
-
-    fn restarts_from(&self, address: u64) -> bool {
-        let mut run = self.instructions.range(address..).map(|(_, (instruction, _))| instruction);
-        run.find(|instruction| !falls_through(instruction)).and_then(jump_target)
-            == Some(self.entry)
-    }
-
     /// The addresses that the function loads, among which an IFUNC resolver chooses.
     pub fn loaded_addresses(&self) -> impl Iterator<Item = u64> {
         let instructions = self.instructions.values().map(|(instruction, _)| instruction);
@@ -217,62 +203,6 @@ impl Code {
                 _ => None,
             }
         })
-    }
-
-    pub fn exits(&self) -> Vec<Exit> {
-        let exit = |instruction: &Instruction| {
-            let (guard, kind) = match (instruction.flow_control(), jump_target(instruction)) {
-                (FlowControl::Return, _) => (None, ExitKind::Return),
-                (FlowControl::IndirectBranch, _) => {
-                    (self.leaves(instruction), ExitKind::IndirectJump)
-                }
-                (_, Some(target)) if !self.contains(target) || target == self.entry => {
-                    (is_taken(instruction.condition_code()), ExitKind::Jump(target))
-                }
-                _ => return None,
-            };
-            Some(Exit { address: instruction.ip(), guard, kind })
-        };
-        // `notrack` marks the jump of a `switch`.
-        let is_switch = |i: &Instruction| {
-            i.flow_control() == FlowControl::IndirectBranch
-                && i.segment_prefix() == iced_x86::Register::DS
-        };
-        self.instructions
-            .values()
-            .map(|(instruction, _)| instruction)
-            .filter(|i| !is_switch(i))
-            .filter_map(exit)
-            .collect()
-    }
-
-    /// Whether an indirect jump goes outside the function, and so is a tail call and not a `switch`.
-    fn leaves(&self, jump: &Instruction) -> Option<LocationExpr> {
-        let register = |register| {
-            Register::of(register).map_or(LocationExpr::Const(0), LocationExpr::Register)
-        };
-        let target = match jump.op0_kind() {
-            OpKind::Register => register(jump.op0_register()),
-            _ if jump.is_ip_rel_memory_operand() => return None,
-            _ => {
-                let scale = LocationExpr::Const(jump.memory_index_scale().into());
-                let index = register(jump.memory_index()).binary(Operator::Multiply, scale);
-                register(jump.memory_base())
-                    .binary(Operator::Add, index)
-                    .offset(jump.memory_displacement64() as i64)
-                    .load(8)
-            }
-        };
-        let outside = |part: &Range<u64>| {
-            // A jump to the very start is a call of the function itself.
-            let start = part.start + u64::from(part.start == self.entry);
-            let distance = target
-                .clone()
-                .binary(Operator::Subtract, LocationExpr::Address(FileAddress(start)));
-            LocationExpr::Const(part.end.saturating_sub(start + 1))
-                .binary(Operator::Less { signed: false }, distance)
-        };
-        self.parts.iter().map(outside).reduce(|a, b| a.binary(Operator::And, b))
     }
 }
 
@@ -294,30 +224,4 @@ fn sweep(text: &dyn Text, gap: Range<u64>) -> Vec<u64> {
         address = instruction.next_ip();
     }
     if address == gap.end { starts } else { Vec::new() }
-}
-
-/// Whether a conditional jump is taken, from the flags.
-fn is_taken(condition: ConditionCode) -> Option<LocationExpr> {
-    use ConditionCode as C;
-    let flag = |bit| {
-        LocationExpr::Register(Register::FLAGS)
-            .binary(Operator::ShiftRight { signed: false }, LocationExpr::Const(bit))
-            .extend(1, false)
-    };
-    let (carry, parity, zero, sign, overflow) = (flag(0), flag(2), flag(6), flag(7), flag(11));
-    let less = sign.clone().binary(Operator::Xor, overflow.clone());
-    let holds = match condition {
-        C::None => return None,
-        C::o | C::no => overflow,
-        C::b | C::ae => carry,
-        C::e | C::ne => zero,
-        C::be | C::a => carry.binary(Operator::Or, zero),
-        C::s | C::ns => sign,
-        C::p | C::np => parity,
-        C::l | C::ge => less,
-        C::le | C::g => less.binary(Operator::Or, zero),
-    };
-    let is_negated =
-        matches!(condition, C::no | C::ae | C::ne | C::a | C::ns | C::np | C::ge | C::g);
-    Some(if is_negated { holds.binary(Operator::Xor, LocationExpr::Const(1)) } else { holds })
 }

@@ -1,5 +1,8 @@
 //! Go's register-based calling convention (ABIInternal, Go 1.17 and later).
 
+use iced_x86::Mnemonic;
+
+use super::code::{Code, falls_through, jump_target};
 use super::{CallLayout, Register};
 use crate::types::{Kind, Type};
 use crate::{Location, LocationExpr, Piece, Storage, Unavailable};
@@ -100,4 +103,33 @@ pub(crate) fn go_argument_bytes(parameters: &[Type], results: &[Type]) -> u64 {
         bytes.next_multiple_of(ty.alignment()) + ty.size.unwrap_or(0).min(1 << 32)
     };
     spilled.map(|(ty, _)| ty).fold(bytes, add).next_multiple_of(8)
+}
+
+impl Code {
+    /// The first instruction after Go's stack check, which runs again whenever the stack has grown.
+    pub fn after_stack_check(&self) -> u64 {
+        let mut after = self.entry;
+        for (instruction, _) in
+            self.instructions.range(self.entry..).map(|(_, found)| found).take(6)
+        {
+            let is_scratch = instruction.op0_register() == iced_x86::Register::R12;
+            match instruction.mnemonic() {
+                Mnemonic::Jb | Mnemonic::Jbe
+                    if self.restarts_from(instruction.near_branch_target()) =>
+                {
+                    after = instruction.next_ip()
+                }
+                Mnemonic::Cmp => {}
+                Mnemonic::Lea | Mnemonic::Mov | Mnemonic::Sub if is_scratch => {}
+                _ => break,
+            }
+        }
+        after
+    }
+
+    fn restarts_from(&self, address: u64) -> bool {
+        let mut run = self.instructions.range(address..).map(|(_, (instruction, _))| instruction);
+        run.find(|instruction| !falls_through(instruction)).and_then(jump_target)
+            == Some(self.entry)
+    }
 }

@@ -50,9 +50,18 @@ pub(super) fn hazard(instruction: &Instruction, bytes: &[u8]) -> Option<&'static
     })
 }
 
+/// The kernel emulates a direct call, and corrects a stepped indirect one, on the ordinary stack
+/// alone (`branch_emulate_op`, `default_post_xol_op`). With a shadow stack, the callee's `ret` then
+/// kills the thread.
+pub(super) fn shadow_stack_hazard(instruction: &Instruction) -> Option<&'static str> {
+    (instruction.mnemonic() == Mnemonic::Call)
+        .then_some("is a call, which the kernel does not repeat on the shadow stack")
+}
+
 /// Whether the kernel emulates the instruction, which spares each hit a second trap.
 pub(super) fn is_emulated(instruction: &Instruction, bytes: &[u8]) -> bool {
     match instruction.code() {
+        // The kernel's store grows the stack as the thread's would; if it fails, the push is stepped.
         Code::Push_r64 => matches!(bytes, [_] | [0x41, _]),
         Code::Nopd => bytes == [0x90],
         _ => {

@@ -1,5 +1,6 @@
 mod abi;
 mod code;
+mod exits;
 mod frame;
 mod go_abi;
 mod hazard;
@@ -11,13 +12,14 @@ mod usdt_operand;
 
 pub use abi::{CallLayout, integer_argument, system_v};
 pub use code::disassemble;
-pub(crate) use code::{Code, ExitKind, Text};
+pub(crate) use code::{Code, Text};
+pub(crate) use exits::ExitKind;
 pub(crate) use frame::{RETURN_ADDRESS_OFFSET, cfa_at_entry};
 pub use go_abi::GOROUTINE_REGISTER;
 pub(crate) use go_abi::{go_argument_bytes, go_layout};
-pub(crate) use placement::Refusal;
 pub use placement::{Placement, Recovery};
-pub(crate) use scan::{Branch, branches_in, is_read_first, short_jumps_to};
+pub(crate) use placement::{Refusal, SiteQuery};
+pub(crate) use scan::{Branch, branches_in, is_read_first, is_retpoline_thunk, short_jumps_to};
 pub(crate) use usdt_operand::usdt_operands;
 
 pub use crate::register::Register;

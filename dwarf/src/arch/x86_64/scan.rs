@@ -65,3 +65,8 @@ pub(crate) fn is_read_first(text: &dyn Text, address: u64, register: Register) -
     }
     false
 }
+
+/// Whether the symbol is one that GCC or LLVM branches to in place of an indirect branch.
+pub(crate) fn is_retpoline_thunk(symbol: &str) -> bool {
+    symbol.starts_with("__x86_indirect_thunk") || symbol.starts_with("__llvm_retpoline")
+}

@@ -3,11 +3,14 @@
 //! Moving matters twice. Some instructions must never be probed. And a hit on an instruction that
 //! the kernel emulates costs a fraction of one that it has to single-step.
 
+#[cfg(test)]
+mod tests;
+
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, OpKind};
 
 use super::Register;
 use super::code::{Code, format_instruction, writes};
-use super::hazard::{hazard, is_emulated};
+use super::hazard::{hazard, is_emulated, shadow_stack_hazard};
 use crate::FileAddress;
 
 const MAX_DISTANCE: usize = 24;
@@ -20,6 +23,19 @@ pub struct Placement {
     pub address: FileAddress,
     pub emulated: bool,
     pub recovery: Recovery,
+}
+
+/// What the choice of a site depends on, beyond the function's own code.
+pub(crate) struct SiteQuery<'a> {
+    /// Without this, a probe moves only if it must.
+    pub for_speed: bool,
+    pub has_shadow_stack: bool,
+    /// Whether the frame pointer points into the frame.
+    pub has_frame_pointer: bool,
+    /// Whether something outside the function can lead to an address.
+    pub is_entered: &'a dyn Fn(u64) -> bool,
+    /// Whether the frame is known to be in different states at two addresses.
+    pub frames_differ: &'a dyn Fn(u64, u64) -> bool,
 }
 
 /// Why no probe can stand for an address.
@@ -119,9 +135,7 @@ enum Crossing {
 struct Walk<'a> {
     code: &'a Code,
     start: u64,
-    /// Whether `rbp` points into the frame.
-    has_frame_pointer: bool,
-    is_entered: &'a dyn Fn(u64) -> bool,
+    query: &'a SiteQuery<'a>,
     factory: InstructionInfoFactory,
 }
 
@@ -151,7 +165,7 @@ impl Walk<'_> {
                 }
                 (true, _) => Crossing::Never,
                 (false, Some((Register::STACK_POINTER, _))) => Crossing::Free,
-                (false, Some((Register::FRAME_POINTER, _))) if self.has_frame_pointer => {
+                (false, Some((Register::FRAME_POINTER, _))) if self.query.has_frame_pointer => {
                     Crossing::Free
                 }
                 _ if instruction.is_ip_rel_memory_operand() => Crossing::Free,
@@ -175,26 +189,30 @@ impl Walk<'_> {
     }
 
     /// Whether control can arrive at `address` other than from the instruction before it.
-    fn is_joined(&self, address: u64, state: &Recovery) -> bool {
-        // A jump table can lead anywhere, except into a prologue that has yet to build its frame.
-        let in_prologue = self.start == self.code.entry && state.distance < 16;
+    fn is_joined(&self, address: u64) -> bool {
+        // No table is trusted to list its targets. A jump cannot change the frame, though, and the
+        // jump of a `switch` brings no flags for a conditional jump to test.
+        let tests_flags = self
+            .code
+            .instructions
+            .get(&address)
+            .is_some_and(|(instruction, _)| instruction.is_jcc_short_or_near());
+        let may_lead_here = |jump: &u64| {
+            !((self.query.frames_differ)(*jump, address)
+                || (tests_flags && self.code.is_relative_table_jump(*jump)))
+        };
         self.code.targets.contains(&address)
-            || (self.is_entered)(address)
-            || (self.code.has_indirect_jump && !in_prologue && self.may_start_case(address))
-    }
-
-    /// A `case` that is fallen into has no jump before it, so only the code's shape can tell.
-    fn may_start_case(&self, address: u64) -> bool {
-        let previous = self.code.instructions.range(..address).next_back();
-        previous.is_none_or(|(_, (instruction, _))| {
-            !matches!(instruction.mnemonic(), Mnemonic::Cmp | Mnemonic::Test | Mnemonic::Endbr64)
-        })
+            || (self.query.is_entered)(address)
+            || self.code.indirect_jumps.iter().any(may_lead_here)
     }
 
     fn placement(&self, address: u64, recovery: &Recovery) -> Option<Placement> {
         let (instruction, bytes) = self.code.instructions.get(&address)?;
-        let is_clear =
-            hazard(instruction, bytes).is_none() && self.code.instruction_around(address).is_none();
+        // A thread can turn its shadow stack on at any time, so a probe is never moved onto a call.
+        let avoids_calls = address != self.start || self.query.has_shadow_stack;
+        let is_clear = hazard(instruction, bytes).is_none()
+            && !(avoids_calls && shadow_stack_hazard(instruction).is_some())
+            && self.code.instruction_around(address).is_none();
         is_clear.then(|| Placement {
             address: FileAddress(address),
             emulated: is_emulated(instruction, bytes),
@@ -208,7 +226,7 @@ impl Walk<'_> {
             found.extend(self.placement(address, &state));
             let Some((instruction, _)) = self.code.instructions.get(&address) else { break };
             address = instruction.next_ip();
-            if self.crossing(instruction, &state) > tolerated || self.is_joined(address, &state) {
+            if self.crossing(instruction, &state) > tolerated || self.is_joined(address) {
                 break;
             }
             state.execute(instruction, &mut self.factory);
@@ -224,7 +242,7 @@ impl Walk<'_> {
         {
             if address == self.code.entry
                 || instruction.next_ip() != address
-                || self.is_joined(address, &state)
+                || self.is_joined(address)
                 || self.crossing(instruction, &state) == Crossing::Never
             {
                 break;
@@ -239,38 +257,27 @@ impl Walk<'_> {
 }
 
 impl Code {
-    /// The places that stand for `address`, best first. `is_entered` tells of branches from
-    /// other functions; with `for_speed` off, a probe moves only if it must.
-    pub fn placements(
-        &self,
-        address: u64,
-        has_frame_pointer: bool,
-        for_speed: bool,
-        is_entered: &dyn Fn(u64) -> bool,
-    ) -> Result<Vec<Placement>, Refusal> {
+    /// The places that stand for `address`, best first.
+    pub fn placements(&self, address: u64, query: &SiteQuery) -> Result<Vec<Placement>, Refusal> {
         let (Some((instruction, bytes)), None) =
             (self.instructions.get(&address), self.instruction_around(address))
         else {
             let around = self.instruction_around(address);
             return Err(Refusal::NotBoundary(around.map(|i| (format_instruction(i), i.ip()))));
         };
-        let mut walk = Walk {
-            code: self,
-            start: address,
-            has_frame_pointer,
-            is_entered,
-            factory: InstructionInfoFactory::new(),
-        };
-        let Some(why) = hazard(instruction, bytes) else {
+        let mut walk =
+            Walk { code: self, start: address, query, factory: InstructionInfoFactory::new() };
+        let on_shadow_stack = shadow_stack_hazard(instruction).filter(|_| query.has_shadow_stack);
+        let Some(why) = hazard(instruction, bytes).or(on_shadow_stack) else {
             let here = walk.placement(address, &Recovery::default());
-            let moves = for_speed && !is_emulated(instruction, bytes);
+            let moves = query.for_speed && !is_emulated(instruction, bytes);
             let mut found = if moves { walk.forward(Crossing::Free) } else { Vec::new() };
             found.retain(|placement| placement.emulated);
             found.extend(here);
             return Ok(found);
         };
         let mut found = walk.forward(Crossing::Free);
-        found.sort_by_key(|placement| !(for_speed && placement.emulated));
+        found.sort_by_key(|placement| !(query.for_speed && placement.emulated));
         found.extend(walk.backward());
         found.extend(walk.forward(Crossing::MayFault));
         match found.is_empty() {
@@ -288,7 +295,7 @@ impl Code {
                 FlowControl::Next | FlowControl::ConditionalBranch
             );
             let is_indirect =
-                self.has_indirect_jump && instruction.op0_kind() == OpKind::NearBranch64;
+                !self.indirect_jumps.is_empty() && instruction.op0_kind() == OpKind::NearBranch64;
             if !goes_on || is_indirect || self.targets.contains(&instruction.next_ip()) {
                 return None;
             }
