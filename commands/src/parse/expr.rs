@@ -1,9 +1,14 @@
 //! C expressions, by precedence climbing.
 
+use nom::Parser;
+use nom::bytes::complete::take_while;
+use nom::character::complete::char;
+use nom::multi::separated_list1;
+
 use super::literal::{number, quoted};
-use super::probe::starts_clause;
 use super::{
     Line, Parsed, after, consumed, expected, fail, identifier, is_name_char, path, require,
+    starts_clause,
 };
 use crate::{BinaryOp, Expr, ExprKind, Phrase, TypeName, TypeOrExpr, UnaryOp, Word};
 
@@ -49,7 +54,7 @@ const LENGTH_METHODS: [&str; 3] = ["size", "length", "len"];
 const ASSIGNMENTS: [&str; 13] =
     ["=", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>=", "++", "--"];
 
-pub(super) const NO_ASSIGNMENT: &str = "nsdb never changes the process, so it cannot assign; `==` compares, and `watch` shows who writes";
+pub(crate) const NO_ASSIGNMENT: &str = "nsdb never changes the process, so it cannot assign; `==` compares, and `watch` shows who writes";
 
 fn refuse_assignment(input: &str) -> Parsed<'_, ()> {
     let next = input.trim_start();
@@ -60,24 +65,17 @@ fn refuse_assignment(input: &str) -> Parsed<'_, ()> {
 }
 
 impl<'a> Line<'a> {
-    pub(super) fn phrase(&self, input: &'a str) -> Parsed<'a, Phrase> {
+    pub(crate) fn phrase(&self, input: &'a str) -> Parsed<'a, Phrase> {
         let (rest, expr) = self.expression(input)?;
         Ok((rest, Phrase { expr, text: consumed(input, rest).to_string() }))
     }
 
-    pub(super) fn phrases(&self, mut input: &'a str) -> Parsed<'a, Vec<Phrase>> {
-        let mut list = Vec::new();
-        loop {
-            let (rest, phrase) = self.phrase(input)?;
-            list.push(phrase);
-            match after(rest, ",") {
-                Some(next) => input = next,
-                None => return Ok((rest, list)),
-            }
-        }
+    pub(crate) fn phrases(&self, input: &'a str) -> Parsed<'a, Vec<Phrase>> {
+        let comma = (take_while(char::is_whitespace), char(','));
+        separated_list1(comma, |input| self.phrase(input)).parse(input)
     }
 
-    pub(super) fn type_or_expression(&self, input: &'a str) -> Parsed<'a, TypeOrExpr> {
+    pub(crate) fn type_or_expression(&self, input: &'a str) -> Parsed<'a, TypeOrExpr> {
         if let Ok((rest, (name, true))) = self.type_name(input)
             && (rest.trim().is_empty() || after(rest, ")").is_some())
         {
@@ -189,12 +187,10 @@ impl<'a> Line<'a> {
         let (mut rest, mut expr) = self.primary(input)?;
         loop {
             let (tail, kind) = if let Some(tail) = after(rest, "->").or(after(rest, ".")) {
-                let tail = tail.trim_start();
-                let length = tail.find(|c| !is_name_char(c)).unwrap_or(tail.len());
-                if length == 0 {
+                let (tail, name) = take_while(is_name_char).parse(tail.trim_start())?;
+                if name.is_empty() {
                     return expected(tail, "a member name");
                 }
-                let (name, tail) = tail.split_at(length);
                 match after(tail, "(").map(|arguments| after(arguments, ")")) {
                     None => (tail, ExprKind::Member(expr.into(), self.word(name))),
                     Some(Some(tail)) if LENGTH_METHODS.contains(&name) => {
@@ -228,9 +224,8 @@ impl<'a> Line<'a> {
             Some('"') => quoted(input, '"').map(|(rest, bytes)| (rest, ExprKind::Text(bytes)))?,
             Some('\'') => self.character_or_quoted_name(input)?,
             Some('$') => {
-                let name = &input[1..];
-                let length = name.find(|c| !is_name_char(c)).unwrap_or(name.len());
-                (&name[length..], ExprKind::Dollar(name[..length].to_string()))
+                let (rest, name) = take_while(is_name_char).parse(&input[1..])?;
+                (rest, ExprKind::Dollar(name.to_string()))
             }
             Some('0'..='9') => number(input)?,
             Some('.') if input[1..].starts_with(|c: char| c.is_ascii_digit()) => number(input)?,

@@ -1,4 +1,4 @@
-//! Output formats: `dprintf` strings, `print/x` and `x/NFU`.
+//! Output formats: C's format strings, and the letters after `print/` and `x/`.
 
 use nom::Parser;
 use nom::bytes::complete::take_while;
@@ -6,12 +6,12 @@ use nom::character::complete::{anychar, char, digit0};
 use nom::combinator::opt;
 use nom::sequence::preceded;
 
-use super::{Parsed, after, fail};
-use crate::{Conversion, ExamineFormat, ExamineStyle, FormatPart, Radix};
+use super::{Parsed, after};
+use crate::{Conversion, FormatPart, Radix};
 
 const MAX_FIELD_WIDTH: usize = 1024;
 
-pub(super) fn printf_format(
+pub(crate) fn printf_format(
     mut format: &str,
     extra_letters: &str,
 ) -> Result<Vec<FormatPart>, String> {
@@ -62,7 +62,7 @@ fn conversion(input: &str) -> Parsed<'_, Conversion> {
     Ok((rest, Conversion { flags, width, precision, bits, letter }))
 }
 
-fn radix_of(letter: char) -> Option<Radix> {
+pub(crate) fn radix_of(letter: char) -> Option<Radix> {
     Some(match letter {
         'x' => Radix::Hex,
         'd' => Radix::Signed,
@@ -76,42 +76,9 @@ fn radix_of(letter: char) -> Option<Radix> {
     })
 }
 
-fn slash_letters(input: &str) -> Parsed<'_, Option<&str>> {
+pub(crate) fn slash_letters(input: &str) -> Parsed<'_, Option<&str>> {
     match after(input, "/") {
         Some(rest) => take_while(char::is_alphanumeric).map(Some).parse(rest),
         None => Ok((input, None)),
     }
-}
-
-pub(super) fn print_radix(input: &str) -> Parsed<'_, Option<Radix>> {
-    let (rest, Some(letters)) = slash_letters(input)? else { return Ok((input, None)) };
-    match letters.parse().ok().and_then(radix_of) {
-        Some(radix) => Ok((rest, Some(radix))),
-        None => fail(letters, "print's formats are /x /d /u /t /o /c /s and /a"),
-    }
-}
-
-pub(super) fn examine_format(input: &str) -> Parsed<'_, ExamineFormat> {
-    let mut format = ExamineFormat { count: 1, style: ExamineStyle::Radix(Radix::Hex), unit: None };
-    let (rest, Some(spec)) = slash_letters(input)? else { return Ok((input, format)) };
-    let (letters, digits) = digit0(spec)?;
-    if !digits.is_empty() {
-        match digits.parse() {
-            Ok(count) if count > 0 => format.count = count,
-            _ => return fail(digits, "this count is out of range"),
-        }
-    }
-    for letter in letters.chars() {
-        match (letter, "bhwg".find(letter), radix_of(letter)) {
-            (_, Some(power), _) => format.unit = Some(1 << power),
-            (_, _, Some(radix)) => format.style = ExamineStyle::Radix(radix),
-            ('f', ..) => format.style = ExamineStyle::Float,
-            ('i', ..) => format.style = ExamineStyle::Instruction,
-            _ => {
-                let known = "formats are x d u t o c s a f i, and sizes b h w g";
-                return fail(letters, format!("unknown letter `{letter}`: {known}"));
-            }
-        }
-    }
-    Ok((rest, format))
 }

@@ -22,7 +22,7 @@ const TIME_UNITS: [(&str, u64); 8] = [
     ("h", 3_600_000_000_000),
 ];
 
-pub(super) fn number(input: &str) -> Parsed<'_, ExprKind> {
+pub(crate) fn number(input: &str) -> Parsed<'_, ExprKind> {
     let input = input.trim_start();
     let prefix = alt((tag_no_case("0x").map(|_| 16), tag_no_case("0b").map(|_| 2)));
     let (rest, radix) = opt(prefix).parse(input)?;
@@ -74,14 +74,14 @@ fn classify(radix: Option<u32>, digits: &str, suffix: &str) -> Option<ExprKind> 
 }
 
 /// A plain non-negative integer; `what` names it in the error.
-pub(super) fn integer<'a>(input: &'a str, what: &str) -> Parsed<'a, u64> {
+pub(crate) fn integer<'a>(input: &'a str, what: &str) -> Parsed<'a, u64> {
     match number(input) {
         Ok((rest, ExprKind::Integer(literal))) => Ok((rest, literal.value)),
         _ => expected(input, what),
     }
 }
 
-pub(super) fn duration(input: &str) -> Parsed<'_, Duration> {
+pub(crate) fn duration(input: &str) -> Parsed<'_, Duration> {
     match number(input) {
         Ok((rest, ExprKind::Duration(nanoseconds))) => {
             Ok((rest, Duration::from_nanos(nanoseconds)))
@@ -91,7 +91,7 @@ pub(super) fn duration(input: &str) -> Parsed<'_, Duration> {
 }
 
 /// The bytes between two `quote`s, with C's escapes applied.
-pub(super) fn quoted(input: &str, quote: char) -> Parsed<'_, Vec<u8>> {
+pub(crate) fn quoted(input: &str, quote: char) -> Parsed<'_, Vec<u8>> {
     let input = input.trim_start();
     let (mut rest, _) = char(quote).parse(input)?;
     let mut bytes = Vec::new();

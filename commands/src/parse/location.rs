@@ -1,5 +1,9 @@
 //! Locations: `func`, `file.c:42`, `libc:malloc`, `*0x401000`, `parse_*`, `/regex/`, `usdt:…`.
 
+use nom::Parser;
+use nom::character::complete::char;
+use nom::multi::separated_list1;
+
 use super::literal::integer;
 use super::{Line, Parsed, consumed, expected, fail};
 use crate::{Location, LocationKind, NamePattern};
@@ -141,14 +145,8 @@ fn classify(fields: &[Field]) -> Result<LocationKind, &'static str> {
 }
 
 impl<'a> Line<'a> {
-    pub(super) fn location(&self, input: &'a str) -> Parsed<'a, Location> {
-        let (mut rest, first) = field(input.trim_start())?;
-        let mut fields = vec![first];
-        while let Some(tail) = rest.strip_prefix(':') {
-            let (tail, next) = field(tail)?;
-            fields.push(next);
-            rest = tail;
-        }
+    pub(crate) fn location(&self, input: &'a str) -> Parsed<'a, Location> {
+        let (rest, fields) = separated_list1(char(':'), field).parse(input.trim_start())?;
         let text = consumed(input, rest);
         match classify(&fields) {
             Ok(kind) => {

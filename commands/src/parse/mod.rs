@@ -1,6 +1,7 @@
-//! The parsers. Each takes the rest of the line; spans are found from where that rest lies in it.
+//! The parsers that commands are built from. Each takes the rest of the line; spans are found from
+//! where that rest lies in it.
 
-mod command;
+mod argument;
 mod expr;
 mod format;
 mod literal;
@@ -10,29 +11,20 @@ mod type_name;
 
 use std::cell::Cell;
 
-use nom::bytes::complete::{take_till1, take_while, take_while1};
-use nom::combinator::{recognize, verify};
+use nom::bytes::complete::{tag, take_till1, take_while1};
+use nom::combinator::{opt, recognize, rest, verify};
 use nom::error::{ErrorKind, ParseError};
+use nom::multi::separated_list1;
 use nom::{Err, IResult, Offset, Parser};
 
-use crate::{Command, Diagnostic, Phrase, Span, Word};
+pub(crate) use self::argument::{choice, file_name, optional};
+pub(crate) use self::expr::NO_ASSIGNMENT;
+pub(crate) use self::format::{printf_format, radix_of, slash_letters};
+pub(crate) use self::literal::{duration, integer, number, quoted};
+use crate::{Diagnostic, Phrase, Span, Word};
 
 /// The longest command line accepted, in bytes.
 pub const MAX_LINE_LENGTH: usize = 16 * 1024;
-
-/// Parses one command; a blank line or a comment gives `None`.
-///
-/// As in C, `(a) - b` is a cast or a subtraction depending on what `a` names, hence `is_type`.
-pub fn parse_command(
-    line: &str,
-    is_type: &dyn Fn(&str) -> bool,
-) -> Result<Option<Command>, Diagnostic> {
-    let start = line.trim_start();
-    if start.is_empty() || start.starts_with('#') {
-        return Ok(None);
-    }
-    Line::new(line, is_type).parse_all(Line::command).map(Some)
-}
 
 /// Parses text that holds one expression and nothing else.
 pub fn parse_expression(text: &str, is_type: &dyn Fn(&str) -> bool) -> Result<Phrase, Diagnostic> {
@@ -49,10 +41,10 @@ pub(crate) fn format_literal(
     Some(format::printf_format(&String::from_utf8_lossy(&bytes), extra_letters))
 }
 
-type Parsed<'a, T> = IResult<&'a str, T, Fault<'a>>;
+pub(crate) type Parsed<'a, T> = IResult<&'a str, T, Fault<'a>>;
 
 #[derive(Debug)]
-struct Fault<'a> {
+pub(crate) struct Fault<'a> {
     at: &'a str,
     message: Option<String>,
 }
@@ -67,7 +59,7 @@ impl<'a> ParseError<&'a str> for Fault<'a> {
     }
 }
 
-struct Line<'a> {
+pub(crate) struct Line<'a> {
     text: &'a str,
     is_type: &'a dyn Fn(&str) -> bool,
     nesting: Cell<usize>,
@@ -75,11 +67,14 @@ struct Line<'a> {
 }
 
 impl<'a> Line<'a> {
-    fn new(text: &'a str, is_type: &'a dyn Fn(&str) -> bool) -> Self {
+    pub(crate) fn new(text: &'a str, is_type: &'a dyn Fn(&str) -> bool) -> Self {
         Line { text, is_type, nesting: Cell::new(0), nodes: Cell::new(0) }
     }
 
-    fn parse_all<T>(&self, parser: fn(&Self, &'a str) -> Parsed<'a, T>) -> Result<T, Diagnostic> {
+    pub(crate) fn parse_all<T>(
+        &self,
+        parser: fn(&Self, &'a str) -> Parsed<'a, T>,
+    ) -> Result<T, Diagnostic> {
         if self.text.len() > MAX_LINE_LENGTH {
             let message = format!("the line is longer than the limit of {MAX_LINE_LENGTH} bytes");
             return Err(Diagnostic::new(Span::default(), message));
@@ -106,29 +101,33 @@ impl<'a> Line<'a> {
         Span { start, end: start + part.len() }
     }
 
-    fn word(&self, part: &str) -> Word {
+    pub(crate) fn word(&self, part: &str) -> Word {
         Word { text: part.to_string(), span: self.span(part) }
     }
 }
 
+pub(crate) fn map<'a, T, U>(parsed: Parsed<'a, T>, convert: impl FnOnce(T) -> U) -> Parsed<'a, U> {
+    parsed.map(|(rest, value)| (rest, convert(value)))
+}
+
 /// What a parser consumed of `input` to leave `rest`, without leading space.
-fn consumed<'a>(input: &'a str, rest: &'a str) -> &'a str {
+pub(crate) fn consumed<'a>(input: &'a str, rest: &'a str) -> &'a str {
     input[..input.offset(rest)].trim_start()
 }
 
 /// A final error: no other reading of the line is tried.
-fn fail<'a, T>(at: &'a str, message: impl Into<String>) -> Parsed<'a, T> {
+pub(crate) fn fail<'a, T>(at: &'a str, message: impl Into<String>) -> Parsed<'a, T> {
     Err(Err::Failure(Fault { at, message: Some(message.into()) }))
 }
 
-fn expected<'a, T>(input: &'a str, what: &str) -> Parsed<'a, T> {
+pub(crate) fn expected<'a, T>(input: &'a str, what: &str) -> Parsed<'a, T> {
     match next_token(input) {
         at @ "" => fail(at, format!("expected {what}")),
         at => fail(at, format!("expected {what}, found `{at}`")),
     }
 }
 
-fn is_name_char(c: char) -> bool {
+pub(crate) fn is_name_char(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
 }
 
@@ -139,11 +138,11 @@ fn next_token(input: &str) -> &str {
 }
 
 /// The rest after `symbol`, if that comes next.
-fn after<'a>(input: &'a str, symbol: &str) -> Option<&'a str> {
+pub(crate) fn after<'a>(input: &'a str, symbol: &str) -> Option<&'a str> {
     input.trim_start().strip_prefix(symbol)
 }
 
-fn require<'a>(input: &'a str, symbol: &str) -> Parsed<'a, ()> {
+pub(crate) fn require<'a>(input: &'a str, symbol: &str) -> Parsed<'a, ()> {
     match after(input, symbol) {
         Some(rest) => Ok((rest, ())),
         None => expected(input, &format!("`{symbol}`")),
@@ -151,9 +150,14 @@ fn require<'a>(input: &'a str, symbol: &str) -> Parsed<'a, ()> {
 }
 
 /// The rest after the whole word `keyword`, in any case, if that comes next.
-fn after_keyword<'a>(input: &'a str, keyword: &str) -> Option<&'a str> {
+pub(crate) fn after_keyword<'a>(input: &'a str, keyword: &str) -> Option<&'a str> {
     let (rest, word) = identifier(input).ok()?;
     word.eq_ignore_ascii_case(keyword).then_some(rest)
+}
+
+/// Whether a clause of a probing command comes next, which ends an expression.
+fn starts_clause(input: &str) -> bool {
+    ["if", "print", "by", "step"].iter().any(|word| after_keyword(input, word).is_some())
 }
 
 fn identifier(input: &str) -> Parsed<'_, &str> {
@@ -163,20 +167,15 @@ fn identifier(input: &str) -> Parsed<'_, &str> {
 
 /// An identifier, or several joined by `::`.
 fn path(input: &str) -> Parsed<'_, &str> {
-    let input = input.trim_start();
-    let (mut rest, _) = identifier(input.strip_prefix("::").unwrap_or(input))?;
-    while let Some((next, _)) = rest.strip_prefix("::").and_then(|tail| identifier(tail).ok()) {
-        rest = next;
-    }
-    Ok((rest, consumed(input, rest)))
+    recognize((opt(tag("::")), separated_list1(tag("::"), identifier))).parse(input.trim_start())
 }
 
 /// A run of characters up to the next space.
-fn bare_word(input: &str) -> Parsed<'_, &str> {
+pub(crate) fn bare_word(input: &str) -> Parsed<'_, &str> {
     take_till1(char::is_whitespace).parse(input.trim_start())
 }
 
 /// The remainder of the line, trimmed.
-fn remainder(input: &str) -> Parsed<'_, &str> {
-    recognize(take_while(|_| true)).map(str::trim).parse(input)
+pub(crate) fn remainder(input: &str) -> Parsed<'_, &str> {
+    rest.map(str::trim).parse(input)
 }

@@ -1,93 +1,39 @@
-//! The commands that set a probe, and their clauses.
+//! What the commands that set a probe share: the location, and the clauses that end the line.
 
-use super::format::printf_format;
-use super::literal::{number, quoted};
-use super::{Line, Parsed, after, after_keyword, consumed, expected, fail, identifier, require};
-use crate::{Action, Command, ExprKind, FormatPart, Phrase, ProbeSpec, Subject};
-
-const CLAUSE_WORDS: [&str; 4] = ["if", "print", "by", "step"];
-
-pub(super) fn starts_clause(input: &str) -> bool {
-    CLAUSE_WORDS.iter().any(|word| after_keyword(input, word).is_some())
-}
+use super::literal::number;
+use super::{Line, Parsed, after_keyword, expected, fail, identifier, map, starts_clause};
+use crate::{Action, Command, ExprKind, Phrase, ProbeSpec, Subject};
 
 #[derive(Default)]
-struct Clauses {
+pub(crate) struct Clauses {
     condition: Option<Phrase>,
-    print: Vec<Phrase>,
-    keys: Vec<Phrase>,
-    step: Option<u64>,
+    pub print: Vec<Phrase>,
+    pub keys: Vec<Phrase>,
+    pub step: Option<u64>,
 }
 
 impl<'a> Line<'a> {
-    pub(super) fn probe(&self, verb: &str, input: &'a str) -> Parsed<'a, Command> {
-        let (rest, subject) = if verb == "watch" {
-            let input = after(input, "-location ").or(after(input, "-l ")).unwrap_or(input);
-            self.phrase(input).map(|(rest, phrase)| (rest, Subject::Data(phrase)))?
-        } else if after_keyword(input, "if").is_some_and(|rest| rest.starts_with(' ')) {
+    /// The location that a probe is set on.
+    pub(crate) fn code(&self, input: &'a str) -> Parsed<'a, Subject> {
+        if after_keyword(input, "if").is_some_and(|rest| rest.starts_with(' ')) {
             return expected(input, "a location before the condition");
-        } else {
-            self.location(input).map(|(rest, location)| (rest, Subject::Code(location)))?
-        };
-        let (rest, (action, condition)) = self.action(verb, rest)?;
-        Ok((rest, Command::Probe(Box::new(ProbeSpec { subject, action, condition }))))
+        }
+        map(self.location(input), Subject::Code)
     }
 
-    fn action(&self, verb: &str, input: &'a str) -> Parsed<'a, (Action, Option<Phrase>)> {
-        let finish = |rest, allowed: &[&str], action: &dyn Fn(Clauses) -> Action| {
-            let (rest, mut clauses) = self.clauses(verb, allowed, rest)?;
-            let condition = clauses.condition.take();
-            Ok((rest, (action(clauses), condition)))
-        };
-        match verb {
-            "break" | "tbreak" => finish(input, &["if", "print"], &|clauses| Action::Break {
-                once: verb == "tbreak",
-                print: clauses.print,
-            }),
-            "trace" => finish(input, &["if", "print"], &|c| Action::Trace { print: c.print }),
-            "count" => finish(input, &["by", "if"], &|c| Action::Count { keys: c.keys }),
-            "stack" => finish(input, &["if"], &|_| Action::Stack),
-            "watch" => finish(input, &["if"], &|_| Action::Watch),
-            "hist" => {
-                if after_keyword(input, "by").or(after_keyword(input, "if")).is_some() {
-                    return expected(input, "the value to measure, as in `hist LOC $latency`");
-                }
-                let (rest, value) = self.phrase(input)?;
-                finish(rest, &["by", "if", "step"], &|clauses| Action::Hist {
-                    value: value.clone(),
-                    keys: clauses.keys,
-                    step: clauses.step,
-                })
-            }
-            _ => {
-                let (rest, action) = self.dprintf(input)?;
-                finish(rest, &["if"], &|_| action.clone())
-            }
-        }
-    }
-
-    fn dprintf(&self, input: &'a str) -> Parsed<'a, Action> {
-        let (input, ()) = require(input, ",")?;
-        if after(input, "\"").is_none() {
-            return expected(input, "a format in double quotes");
-        }
-        let (rest, bytes) = quoted(input, '"')?;
-        let literal = consumed(input, rest);
-        let format = match printf_format(&String::from_utf8_lossy(&bytes), "") {
-            Ok(format) => format,
-            Err(message) => return fail(literal, message),
-        };
-        let (rest, arguments) =
-            after(rest, ",").map_or(Ok((rest, Vec::new())), |r| self.phrases(r))?;
-        let wanted = format.iter().filter(|part| matches!(part, FormatPart::Conversion(_))).count();
-        if wanted != arguments.len() {
-            let given = arguments.len();
-            return fail(
-                literal,
-                format!("the format takes {wanted} value(s), but {given} follow"),
-            );
-        }
-        Ok((rest, Action::Dprintf { format, arguments }))
+    /// Ends the command `verb` with any of the `allowed` clauses, in any order.
+    pub(crate) fn probe(
+        &self,
+        verb: &str,
+        subject: Subject,
+        allowed: &[&str],
+        input: &'a str,
+        action: impl FnOnce(Clauses) -> Action,
+    ) -> Parsed<'a, Command> {
+        let (rest, mut clauses) = self.clauses(verb, allowed, input)?;
+        let condition = clauses.condition.take();
+        let spec = ProbeSpec { subject, action: action(clauses), condition };
+        Ok((rest, Command::Probe(Box::new(spec))))
     }
 
     fn clauses(&self, verb: &str, allowed: &[&str], mut input: &'a str) -> Parsed<'a, Clauses> {
@@ -110,12 +56,10 @@ impl<'a> Line<'a> {
                 return fail(typed, format!("`{word}` is given twice"));
             }
             match word.as_str() {
-                "if" => {
-                    (input, clauses.condition) = self.phrase(rest).map(|(r, c)| (r, Some(c)))?
-                }
+                "if" => (input, clauses.condition) = map(self.phrase(rest), Some)?,
                 "print" => (input, clauses.print) = self.phrases(rest)?,
                 "by" => (input, clauses.keys) = self.phrases(rest)?,
-                _ => (input, clauses.step) = step(rest).map(|(r, step)| (r, Some(step)))?,
+                _ => (input, clauses.step) = map(step(rest), Some)?,
             }
             seen.push(word);
         }
