@@ -1,0 +1,94 @@
+"""GCC's location views, which tell apart the lines that share an address.
+
+gdb ignores them. So that it can say what the debug information holds for one view, it is given a
+copy of the program in which each location list starts with that view's entry.
+"""
+
+import re
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+
+from toolchain import Failure, output_of
+
+# An address and a view.
+Point = tuple[int, int]
+END_OF_LIST, OFFSET_PAIR, BASE_ADDRESS, START_END, START_LENGTH = 0, 4, 6, 7, 8
+ROW = re.compile(r"^(\S+) +(\d+) +(0x[0-9a-f]+) +(\d*) +x$", re.M)
+UNIT_BASE = re.compile(r"DW_TAG_compile_unit.*?DW_AT_low_pc +: \(addr\) (\w+)", re.S)
+LIST_WITH_VIEWS = re.compile(
+    r"<(\w+)> +DW_AT_location +: \(sec_offset\) (\w+).*\n.*DW_AT_GNU_locviews: \(sec_offset\) (\w+)"
+)
+
+
+def statements(binary: Path, file_name: str) -> dict[tuple[int, int], int]:
+    """The first view of each line and address at which the line table starts a statement."""
+    table = output_of(["readelf", "-W", "--debug-dump=decodedline", binary.name], binary.parent)
+    return {
+        (int(line), int(address, 16)): int(view or 0)
+        for file, line, address, view in reversed(ROW.findall(table))
+        if Path(file).name == file_name
+    }
+
+
+class Reader:
+    def __init__(self, data: bytes, position: int) -> None:
+        self.data, self.position = data, position
+
+    def fixed(self, size: int) -> int:
+        self.position += size
+        return int.from_bytes(self.data[self.position - size:self.position], "little")
+
+    def number(self) -> int:
+        byte = self.fixed(1)
+        return byte if byte < 0x80 else byte & 0x7F | self.number() << 7
+
+
+def entries(ranges: Reader, views: Reader, base: int) -> Iterator[tuple[Point, Point, bytes]]:
+    """Each entry's start and end, and its expression with the length before it."""
+    while (kind := ranges.fixed(1)) != END_OF_LIST:
+        if kind == BASE_ADDRESS:
+            base = ranges.fixed(8)
+            continue
+        if kind == OFFSET_PAIR:
+            start, end = base + ranges.number(), base + ranges.number()
+        elif kind in (START_END, START_LENGTH):
+            start = ranges.fixed(8)
+            end = ranges.fixed(8) if kind == START_END else start + ranges.number()
+        else:
+            raise Failure(f"a location list has an entry of kind {kind}")
+        first = ranges.position
+        ranges.fixed(ranges.number())
+        yield (start, views.number()), (end, views.number()), ranges.data[first:ranges.position]
+
+
+def section(binary: Path, name: str) -> bytes:
+    output_of(["objcopy", f"--dump-section={name}={name}", binary.name, "/dev/null"], binary.parent)
+    content = (binary.parent / name).read_bytes()
+    (binary.parent / name).unlink()
+    return content
+
+
+def at_views(binary: Path, points: list[Point]) -> Path:
+    """A program whose variables are, at each of these addresses, where its view has them."""
+    described = output_of(["readelf", "-W", "--debug-dump=info", binary.name], binary.parent)
+    lists, base = LIST_WITH_VIEWS.findall(described), UNIT_BASE.search(described)
+    if not lists or not base:
+        return binary
+    info, old = bytearray(section(binary, ".debug_info")), section(binary, ".debug_loclists")
+    new = bytearray(old)
+    for attribute, start, views in ([int(own, 16) for own in found] for found in lists):
+        reader = Reader(old, start)
+        known = list(entries(reader, Reader(old, views), int(base[1], 16)))
+        struct.pack_into("<I", info, attribute, len(new))
+        for point in points:
+            if any(first[0] <= point[0] <= end[0] for first, end, _ in known):
+                expression = next((own for first, end, own in known if first <= point < end), b"\0")
+                new += struct.pack("<BQB", START_LENGTH, point[0], 1) + expression
+        new += old[start:reader.position]
+    updates = []
+    for name, content in ((".debug_info", info), (".debug_loclists", new)):
+        (binary.parent / name).write_bytes(content)
+        updates.append(f"--update-section={name}={name}")
+    output_of(["objcopy", *updates, binary.name, "at-views"], binary.parent)
+    return binary.with_name("at-views")
