@@ -1,36 +1,84 @@
 //! Where a function's arguments and result are, as far as its calling convention can be trusted.
 
-use gimli::{AttributeValue, constants as dw};
+use gimli::{AttributeValue, DwCc, constants as dw};
 
-use crate::arch::{self, Branch, CallLayout, Register};
+use crate::arch::{self, Branch, CallLayout, Int128, Register};
 use crate::info::{Die, Evaluator, Producer};
 use crate::languages::go::{self, is_result};
 use crate::languages::{parameters_of, rust};
 use crate::types::{Language, Type};
-
 use crate::{Binary, FileAddress, Function, Location, LocationExpr, Storage, Symbol, Unavailable};
 
 const UNCERTAIN: Unavailable =
     Unavailable::Other("the compiler may have changed how this function returns");
 
+const DW_CC_LLVM_WIN64: DwCc = DwCc(0xc1);
+
+fn stated_convention(function: &Die) -> DwCc {
+    let name = dw::DW_AT_calling_convention;
+    match function.entry_with(name).and_then(|die| die.own(name)) {
+        Some(AttributeValue::CallingConvention(convention)) => convention,
+        _ => dw::DW_CC_normal,
+    }
+}
+
+/// GCC does not record `ms_abi`. It shows in a parameter that starts in the register, or is kept in
+/// the word of its caller's frame, that only that convention gives it.
+fn looks_like_win64(
+    function: &Function,
+    parameters: &[Die],
+    usual: &CallLayout,
+    win64: &CallLayout,
+) -> bool {
+    let is_in_memory =
+        |location: &Location| matches!(location, Location::Whole(Storage::Memory(_)));
+    let first = usize::from(win64.results.iter().any(is_in_memory));
+    let mut is_shown = false;
+    for (index, parameter) in parameters.iter().enumerate() {
+        let stated = Evaluator::new(parameter.unit, function.entry.0, Ok(LocationExpr::Cfa))
+            .at_view(Some(0))
+            .variable(parameter);
+        let is_home = stated == Location::Whole(Storage::Memory(arch::win64_home(first + index)));
+        let fits = is_home || win64.parameters.get(index) == Some(&stated);
+        match (fits, usual.parameters.get(index)) {
+            (false, Some(place)) if *place == stated => return false,
+            (true, Some(place)) => {
+                is_shown |=
+                    *place != stated && place.unavailable_reason().is_none() && !is_in_memory(place)
+            }
+            _ => {}
+        }
+    }
+    is_shown
+}
+
 impl Binary {
-    fn layout(&self, die: &Die) -> CallLayout {
+    fn layout(&self, function: &Function, die: &Die) -> CallLayout {
         let (results, parameters): (Vec<Die>, Vec<Die>) =
             parameters_of(die).into_iter().partition(is_result);
-        let types = |dies: Vec<Die>| dies.iter().map(Die::ty).collect::<Vec<Type>>();
-        match die.unit.language {
-            Language::Go => arch::go_layout(&types(parameters), &types(results)),
-            _ => arch::system_v(&types(parameters), &die.ty()),
-        }
+        let [taken, given] =
+            [&parameters, &results].map(|dies| dies.iter().map(Die::ty).collect::<Vec<Type>>());
+        let int128 = match die.unit.producer {
+            _ if die.unit.language == Language::Go => return arch::go_layout(&taken, &given),
+            Producer::Clang { major } => Int128::of_clang(major),
+            _ => Int128::Standard,
+        };
+        let (usual, win64) =
+            (arch::system_v_with(&taken, &die.ty(), int128), arch::win64(&taken, &die.ty()));
+        let is_win64 = match die.unit.producer {
+            Producer::Gcc { .. } if !self.is_marked_as_changed(function, die) => {
+                looks_like_win64(function, &parameters, &usual, &win64)
+            }
+            _ => stated_convention(die) == DW_CC_LLVM_WIN64,
+        };
+        if is_win64 { win64 } else { usual }
     }
 
     /// Whether the compiler says that it has changed how the function is called, as GCC does.
     fn is_marked_as_changed(&self, function: &Function, die: &Die) -> bool {
         let marks = [".isra.", ".constprop.", ".part.", ".specialized."];
         let is_clone = |symbol: &Symbol| marks.iter().any(|mark| symbol.name.contains(mark));
-        let is_unusual =
-            |convention| convention != AttributeValue::CallingConvention(dw::DW_CC_normal);
-        die.own(dw::DW_AT_calling_convention).is_some_and(is_unusual)
+        ![dw::DW_CC_normal, DW_CC_LLVM_WIN64].contains(&stated_convention(die))
             || self.symbol_table().starting_at(function.entry).any(is_clone)
     }
 
@@ -82,7 +130,7 @@ impl Binary {
         if !is_specified || self.is_marked_as_changed(function, die) {
             return None;
         }
-        let places = self.layout(die).parameters;
+        let places = self.layout(function, die).parameters;
         // LLVM has removed no parameter if each is where it should be or, where only its slot in
         // the frame is described, if its register is used.
         let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(LocationExpr::Cfa));
@@ -99,15 +147,34 @@ impl Binary {
         .then_some(places)
     }
 
-    /// The result's type and its place at a return instruction; nothing for a function that returns nothing.
+    /// Whether the compiler may have removed or rearranged parameters, so that an argument's position
+    /// in the source does not tell its register.
+    pub fn has_changed_signature(&'static self, function: &Function) -> bool {
+        let Some(die) = function.die.as_ref().filter(|_| function.is_described()) else {
+            return false;
+        };
+        !self.keeps_convention(function, die) && self.passed_parameters(function).is_none()
+    }
+
+    /// The result's type and its place at a return; nothing for a function that returns nothing.
     pub fn result_of(&'static self, function: &Function) -> Option<(Type, Location)> {
+        if self
+            .info()
+            .and_then(|info| info.unit_at(function.entry))
+            .is_some_and(|unit| rust::lacks_types(unit, function.die.as_ref()))
+        {
+            let why = Unavailable::Other(
+                "the debug information has no types; build with `-C debuginfo=2`",
+            );
+            return Some((Type::integer(8, true), Location::unavailable(why)));
+        }
         let Some(die) = function.die.as_ref().filter(|_| function.is_described()) else {
             return Some((
                 Type::integer(8, true),
                 Location::Whole(Storage::Value(LocationExpr::Register(Register::RESULTS[0]))),
             ));
         };
-        let mut layout = self.layout(die);
+        let mut layout = self.layout(function, die);
         if die.unit.language == Language::Go {
             let results =
                 parameters_of(die).into_iter().filter(is_result).map(|result| result.ty());
@@ -125,6 +192,11 @@ impl Binary {
         let is_bound = self.keeps_convention(function, die);
         let location = match location {
             _ if is_rust && ty.size == Some(0) => return None,
+            _ if ![dw::DW_CC_normal, dw::DW_CC_nocall, DW_CC_LLVM_WIN64]
+                .contains(&stated_convention(die)) =>
+            {
+                Location::unavailable(Unavailable::Other("its calling convention is unknown"))
+            }
             // Anything this large goes through memory, in a place that the caller passes first.
             Location::Whole(Storage::Memory(_)) if !is_bound => {
                 if self.agrees_with_convention(function, die, &layout)
@@ -140,6 +212,9 @@ impl Binary {
             Location::Whole(Storage::Memory(_)) => location,
             _ if is_rust && !rust::is_plain_scalar(&ty) => rust::result_registers(&ty)
                 .filter(|location| is_bound || self.callers_read(function, die, location))
+                .filter(|location| {
+                    !rust::may_be_one_register(&ty, location) || self.returns_pair(function, die)
+                })
                 .unwrap_or(Location::unavailable(Unavailable::Other(
                     "Rust's calling convention is unspecified for this type",
                 ))),
@@ -149,22 +224,31 @@ impl Binary {
         Some((ty, location))
     }
 
-    /// Whether callers use every register of the result, which proves that it is still returned.
-    /// A function that nothing calls directly is reached through a pointer, and so is unchanged.
-    fn callers_read(&self, function: &Function, die: &Die, result: &Location) -> bool {
+    /// The direct branches to the function from its own unit.
+    fn callers(&self, function: &Function, die: &Die) -> Vec<Branch> {
         let neighbours = die.unit.lazy.ranges().into_iter().filter_map(|range| {
             let bytes = self.elf().bytes_at(FileAddress(range.start))?;
             Some(arch::branches_in(bytes.get(..(range.end - range.start) as usize)?, range.start))
         });
-        let callers: Vec<Branch> =
-            neighbours.flatten().filter(|branch| branch.to == function.entry.0).collect();
-        let is_read = |register| {
-            let mut returns = callers.iter().filter_map(|branch| branch.return_address);
-            returns.any(|address| arch::is_read_first(self.elf(), address, register))
-        };
-        callers.is_empty()
-            || !result.mentions(
-                &mut |expr| matches!(expr, LocationExpr::Register(register) if !is_read(*register)),
-            )
+        neighbours.flatten().filter(|branch| branch.to == function.entry.0).collect()
+    }
+
+    fn is_read_after(&self, callers: &[Branch], register: Register) -> bool {
+        let mut returns = callers.iter().filter_map(|branch| branch.return_address);
+        returns.any(|address| arch::is_read_first(self.elf(), address, register))
+    }
+
+    /// Whether callers use every register of the result, which proves that it is still returned.
+    /// A function that nothing calls directly is reached through a pointer, and so is unchanged.
+    fn callers_read(&self, function: &Function, die: &Die, result: &Location) -> bool {
+        let callers = self.callers(function, die);
+        callers.is_empty() || !result.mentions(&mut |expr| matches!(expr, LocationExpr::Register(register) if !self.is_read_after(&callers, *register)))
+    }
+
+    /// Whether the code shows that the second result register is in use.
+    fn returns_pair(&'static self, function: &Function, die: &Die) -> bool {
+        let second = Register::RESULTS[1];
+        self.is_read_after(&self.callers(function, die), second)
+            || self.code_at(function.entry).is_ok_and(|code| code.returns_in(second))
     }
 }

@@ -8,6 +8,7 @@ mod address;
 pub mod arch;
 mod binary;
 pub mod btf;
+mod call_sites;
 mod cfi;
 mod conventions;
 mod deprecated;
@@ -28,6 +29,8 @@ pub mod names;
 mod position;
 mod register;
 mod returns;
+#[cfg(test)]
+mod testing;
 pub mod types;
 mod usdt;
 mod variables;

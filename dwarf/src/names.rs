@@ -7,7 +7,10 @@ pub fn demangle(symbol: &str) -> Cow<'_, str> {
     if !symbol.starts_with("_Z") && !symbol.starts_with("_R") {
         return symbol.into();
     }
-    if let Ok(name) = rustc_demangle::try_demangle(symbol) {
+    // A C++ name with no parameters is also valid in Rust's legacy scheme.
+    if !symbol.contains("_GLOBAL__N")
+        && let Ok(name) = rustc_demangle::try_demangle(symbol)
+    {
         return format!("{name:#}").into();
     }
     let options = cpp_demangle::DemangleOptions::new().no_params().no_return_type();
@@ -173,5 +176,49 @@ mod tests {
         assert_eq!(without_clone_suffix("main.coldStart"), "main.coldStart");
         assert!(is_fragment("parse.part.0") && is_fragment("parse.isra.0.cold"));
         assert!(!is_fragment("parse.isra.0"));
+    }
+
+    #[test]
+    fn symbols_are_demangled_without_parameters_or_hashes() {
+        for (symbol, name) in [
+            ("main", "main"),
+            ("_ZN4shop4Cart3addEi", "shop::Cart::add"),
+            ("_ZN12_GLOBAL__N_15totalE", "(anonymous namespace)::total"),
+            ("_ZN4shop3add17h0123456789abcdefE", "shop::add"),
+            ("_RNvCs1234_4shop3add", "shop::add"),
+            ("_Z", "_Z"),
+        ] {
+            assert_eq!(demangle(symbol), name);
+        }
+    }
+
+    #[test]
+    fn components_are_split_outside_brackets_only() {
+        for (name, parts) in [
+            ("a::b<c::d>::e", &["a", "b<c::d>", "e"][..]),
+            ("a::operator<<", &["a", "operator<<"]),
+            ("<fn() -> a::b as c::D>::e", &["<fn() -> a::b as c::D>", "e"]),
+        ] {
+            assert_eq!(components(name), parts);
+        }
+    }
+
+    #[test]
+    fn template_arguments_are_dropped_but_operators_are_not() {
+        assert_eq!(generic_form("map<k, v<int>>::operator[]"), "map::operator[]");
+        assert_eq!([stem("a::b<c::d>"), stem("main.Map[int]")], ["b", "main.Map"]);
+    }
+
+    #[test]
+    fn an_entrys_own_name_holds_the_stem_whole() {
+        for (own, expected) in [
+            ("add", true),
+            ("add<int>", true),
+            ("main.add", true),
+            ("adder", false),
+            ("readd", false),
+        ] {
+            assert_eq!(has_stem(own.as_bytes(), "add"), expected, "{own}");
+        }
     }
 }

@@ -69,8 +69,7 @@ impl Position {
 /// Whether the operation gives an address in the function's frame.
 fn addresses_frame(operation: gimli::DwOp) -> bool {
     let base = Register(operation.0.wrapping_sub(dw::DW_OP_breg0.0).into());
-    operation == dw::DW_OP_fbreg
-        || [Register::FRAME_POINTER, Register::STACK_POINTER].contains(&base)
+    operation == dw::DW_OP_fbreg || Register::FRAME_BASES.contains(&base)
 }
 
 /// The inlined calls made directly by a function, in whatever blocks.

@@ -74,12 +74,10 @@ impl Binary {
     }
 
     fn can_follow_tail_call(&'static self, entry: FileAddress) -> bool {
-        let is_stub =
-            self.elf().section_name_at(entry).is_some_and(|name| name.starts_with(".plt"));
         // A body that is one jump would be both points at once, in no certain order.
         let is_function = self.code_at(entry).is_ok_and(|code| {
             code.entry == entry.0 && code.exits().iter().all(|exit| exit.address != entry.0)
         });
-        !is_stub && !self.is_go() && is_function && self.placements(entry, false).is_ok()
+        !self.is_plt(entry) && !self.is_go() && is_function && self.placements(entry, false).is_ok()
     }
 }

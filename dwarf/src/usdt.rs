@@ -1,9 +1,12 @@
 //! USDT probes: the `stapsdt` notes that `<sys/sdt.h>` leaves in a binary.
 
-use gimli::Reader as _;
+use gimli::{Reader as _, constants as dw};
 
+use crate::info::{Die, Evaluator, IndexKind, Unit};
 use crate::types::Type;
-use crate::{Binary, FileAddress, Location, Reader, arch};
+use crate::{
+    Binary, FileAddress, Location, LocationExpr, Reader, Storage, Unavailable, arch, names,
+};
 
 const NOTE_TYPE: u32 = 3;
 
@@ -56,12 +59,50 @@ impl Binary {
     }
 
     pub fn usdt_arguments(&'static self, probe: &UsdtProbe) -> Vec<UsdtArgument> {
-        let symbol = |name: &str| {
-            let mut named = self.symbols().iter().filter(|symbol| symbol.name == name);
-            let first = named.next()?;
-            named.all(|other| other.address == first.address).then_some(first.address)
-        };
+        let symbol = |name: &str| self.operand_symbol(name, probe.address);
         let operands = arch::usdt_operands(&probe.operands, &symbol);
         operands.into_iter().map(|(ty, location)| UsdtArgument { ty, location }).collect()
     }
+
+    /// What `name` meant to the assembler of the file that holds `site`: its own `static` comes first.
+    fn operand_symbol(&'static self, name: &str, site: FileAddress) -> Option<FileAddress> {
+        let mut named: Vec<FileAddress> = self
+            .symbols()
+            .iter()
+            .filter(|symbol| symbol.name == name)
+            .map(|symbol| symbol.address)
+            .collect();
+        named.dedup();
+        let only = Some(&named).filter(|named| named.len() == 1).map(|named| named[0]);
+        if only.is_some() && self.has_static_symbols() {
+            return only;
+        }
+        let declared =
+            self.subprogram_at(site).and_then(|function| variable_in(function.unit, name));
+        if let Some(variable) = &declared
+            && let Location::Whole(Storage::Memory(LocationExpr::Address(address))) =
+                Evaluator::new(variable.unit, 0, Err(Unavailable::OptimizedOut)).variable(variable)
+        {
+            return Some(address);
+        }
+        // One file cannot use both a `static` and a global of one name.
+        let code = self.code_at(site).ok();
+        let is_used =
+            |address: &FileAddress| code.as_ref().is_some_and(|code| code.refers_to(address.0));
+        let is_extern = declared.is_some_and(|variable| variable.flag(dw::DW_AT_external));
+        only.filter(|address| is_extern || is_used(address))
+    }
+}
+
+/// The variable outside any function that the unit knows by this symbol.
+fn variable_in(unit: &'static Unit, symbol: &str) -> Option<Die> {
+    let variables = unit.lazy.nodes().iter().filter(|node| node.kind == IndexKind::Variable);
+    let is_named = |die: &Die| {
+        let own = die.string(dw::DW_AT_linkage_name).or_else(|| die.qualified_name());
+        own.is_some_and(|own| own == symbol || own == names::demangle(symbol))
+    };
+    variables
+        .filter_map(|node| unit.lazy.die(node))
+        .filter(is_named)
+        .max_by_key(|die| die.own(dw::DW_AT_location).is_some())
 }

@@ -1,7 +1,5 @@
 //! The variables in scope at a position, and where each one is.
 
-use std::collections::HashSet;
-
 use gimli::{AttributeValue, constants as dw};
 
 use crate::arch::Register;
@@ -9,9 +7,7 @@ use crate::info::{Die, Evaluator, FrameBase};
 use crate::languages::go::{self, is_result};
 use crate::languages::parameters_of;
 use crate::types::{Kind, Language, Type};
-use crate::{
-    FileAddress, Function, Location, LocationExpr, Moment, Operator, Position, Storage, Unavailable,
-};
+use crate::{Function, Location, LocationExpr, Moment, Operator, Position, Storage, Unavailable};
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
 const MAX_BLOCK_DEPTH: usize = 64;
@@ -56,8 +52,10 @@ fn is_in_frame(location: &Location) -> bool {
                 | LocationExpr::Register(Register::STACK_POINTER | Register::FRAME_POINTER)
         )
     };
+    let is_base = |expr: &LocationExpr| matches!(expr, LocationExpr::Register(register) if Register::FRAME_BASES.contains(register));
     location.unavailable_reason() == Some(IN_PROLOGUE)
         || location.mentions(&mut |expr| is_frame(expr))
+        || matches!(location, Location::Whole(Storage::Memory(address)) if address.any(&mut |expr| is_base(expr)))
 }
 
 fn value_of(location: Location, size: u8) -> LocationExpr {
@@ -103,7 +101,12 @@ impl Position {
                 // An argument with no location at all is unused, and callers need not pass it.
                 let has_gap = location.unavailable_reason() == Some(Unavailable::OptimizedOut)
                     && parameter.own(dw::DW_AT_location).is_some();
-                if has_gap || self.language() == Language::Go {
+                // GCC describes an `__int128` by registers that it has yet to be moved to.
+                let is_int128 = parameter.ty().size == Some(16)
+                    && parameter.ty().signedness().is_some()
+                    && by_convention.unavailable_reason().is_none()
+                    && parameter.own(dw::DW_AT_location).is_some();
+                if has_gap || is_int128 || self.language() == Language::Go {
                     location = by_convention;
                 }
             }
@@ -208,9 +211,27 @@ impl Position {
         blocks
     }
 
-    fn evaluator(&self) -> Option<Evaluator> {
+    pub(crate) fn evaluator(&self) -> Option<Evaluator> {
         let outermost = self.with_outer_frames().pop()?.function?.die?;
-        Some(Evaluator::new(outermost.unit, self.address.0, self.frame_base(&outermost)))
+        let evaluator = Evaluator::new(outermost.unit, self.address.0, self.frame_base(&outermost));
+        Some(evaluator.at_view(self.view()))
+    }
+
+    /// The view of the statement that is about to run, among those that share this address.
+    fn view(&self) -> Option<u32> {
+        let function = self.function.as_ref().filter(|_| self.moment != Moment::Within)?;
+        let die = function.die.as_ref()?;
+        let lines = die.unit.lines();
+        // Another copy of the same inlined function may have begun at this address.
+        let earliest =
+            die.own_number(dw::DW_AT_GNU_entry_view).filter(|_| function.entry == self.address);
+        let mut rows = lines.rows_in(self.address.0..self.address.0.saturating_add(1)).iter();
+        let row = rows.find(|row| {
+            row.is_statement
+                && u64::from(row.view) >= earliest.unwrap_or(0)
+                && lines.source_line(row) == self.source
+        })?;
+        Some(row.view)
     }
 
     fn frame_base(&self, function: &Die) -> FrameBase {
@@ -230,64 +251,6 @@ impl Position {
             _ => Ok(base),
         }
     }
-
-    /// What the call that returns to `return_address` passed for `wanted`, an entry register or a
-    /// removed parameter, in terms of this position's frame. The call must be to `callee`: after a
-    /// tail call, the arguments at hand are those of another function.
-    pub fn call_site_value(
-        &self,
-        return_address: FileAddress,
-        callee: &Function,
-        wanted: &LocationExpr,
-    ) -> Option<LocationExpr> {
-        let outermost = self.with_outer_frames().pop()?.function?.die?;
-        let site = call_site(&outermost, return_address.0)?;
-        let origin = site
-            .own_reference(dw::DW_AT_call_origin)
-            .or_else(|| site.own_reference(dw::DW_AT_abstract_origin))?;
-        if origin.name()? != callee.die.as_ref()?.name()? {
-            return None;
-        }
-        let evaluator = self.evaluator()?;
-        let is_wanted = |parameter: &Die| match wanted {
-            LocationExpr::EntryRegister(register) => {
-                evaluator.attribute(parameter, dw::DW_AT_location)
-                    == Location::Whole(Storage::Value(LocationExpr::Register(*register)))
-            }
-            LocationExpr::CallerParameter(key) => {
-                [dw::DW_AT_call_parameter, dw::DW_AT_abstract_origin]
-                    .iter()
-                    .any(|name| parameter.own_reference_key(*name) == Some(*key))
-            }
-            _ => false,
-        };
-        let parameter = site.children().into_iter().find(is_wanted)?;
-        match parameter.own(dw::DW_AT_call_value).or(parameter.own(dw::DW_AT_GNU_call_site_value))?
-        {
-            AttributeValue::Exprloc(expression) => Some(evaluator.value(expression.0, None)),
-            _ => None,
-        }
-    }
-}
-
-fn call_site(function: &Die, return_address: u64) -> Option<Die> {
-    let mut seen = HashSet::new();
-    let mut pending = function.children();
-    while let Some(die) = pending.pop() {
-        let returns_to = match die.tag() {
-            dw::DW_TAG_call_site => die.own_address(dw::DW_AT_call_return_pc),
-            dw::DW_TAG_GNU_call_site => die.own_address(dw::DW_AT_low_pc),
-            dw::DW_TAG_lexical_block | dw::DW_TAG_inlined_subroutine if seen.insert(die.key()) => {
-                pending.extend(die.children());
-                None
-            }
-            _ => None,
-        };
-        if returns_to == Some(return_address) {
-            return Some(die);
-        }
-    }
-    None
 }
 
 fn array_length(variable: &Die, evaluator: &Evaluator) -> Option<LocationExpr> {

@@ -2,6 +2,9 @@
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::OnceLock;
+
+use aya_obj::generated::{BPF_F_SLEEPABLE, BPF_F_TEST_REG_INVARIANTS};
 
 use crate::asm::{Alu, Insn, Program, R0};
 use crate::hook::ProgramKind;
@@ -22,12 +25,20 @@ pub enum Feature {
     Fexit(u32),
 }
 
-fn load_empty(kind: ProgramKind, sleepable: bool, uprobe_multi: bool) -> Result<OwnedFd> {
+fn load_empty(kind: ProgramKind, flags: u32, uprobe_multi: bool) -> Result<OwnedFd> {
     kind.load(
         &Program::new(vec![Insn::Alu(Alu::Mov, R0, 0.into()), Insn::Exit]).encode(&|_| -1)?,
-        sleepable,
+        flags,
         uprobe_multi,
     )
+}
+
+/// The load flags, where this kernel has them, that make the verifier reject a program on which it
+/// contradicts itself. Without them some kernels carry on silently, and later ones warn.
+pub(crate) fn strict_flags() -> u32 {
+    static FLAGS: OnceLock<u32> = OnceLock::new();
+    let flags = BPF_F_TEST_REG_INVARIANTS;
+    *FLAGS.get_or_init(|| load_empty(ProgramKind::Kprobe, flags, false).map_or(0, |_| flags))
 }
 
 fn expect_error(result: io::Result<OwnedFd>, expected: i32, action: &str) -> Result<()> {
@@ -40,12 +51,14 @@ fn expect_error(result: io::Result<OwnedFd>, expected: i32, action: &str) -> Res
 pub fn check(feature: Feature) -> Result<()> {
     match feature {
         Feature::Bpf => {
-            load_empty(ProgramKind::Kprobe, false, false)?;
+            load_empty(ProgramKind::Kprobe, 0, false)?;
             maps::create("check", maps::Kind::Ring, 0, 0, 4096).map(drop)
         }
-        Feature::SleepableUprobes => load_empty(ProgramKind::Uprobe, true, false).map(drop),
+        Feature::SleepableUprobes => {
+            load_empty(ProgramKind::Uprobe, BPF_F_SLEEPABLE, false).map(drop)
+        }
         Feature::UprobeMulti => {
-            let program = load_empty(ProgramKind::Uprobe, false, true)?;
+            let program = load_empty(ProgramKind::Uprobe, 0, true)?;
             let attach = |pid| sys::attach_uprobes(program.as_fd(), c"/", &[[0; 3]], false, pid);
             // A directory is refused as such only by a kernel that knows the link. A negative pid
             // is refused first only since the fix that made the filter cover every thread.
@@ -63,7 +76,7 @@ pub fn check(feature: Feature) -> Result<()> {
             event.map(drop).map_err(Error::refused("set a hardware watchpoint"))
         }
         Feature::RawTracepoints => {
-            let program = load_empty(ProgramKind::RawTracepoint { words: 0 }, false, false)?;
+            let program = load_empty(ProgramKind::RawTracepoint { words: 0 }, 0, false)?;
             expect_error(
                 sys::attach_raw(program.as_fd(), Some(c"no such tracepoint")),
                 libc::ENOENT,
@@ -75,7 +88,7 @@ pub fn check(feature: Feature) -> Result<()> {
         }
         Feature::Fexit(btf_id) => load_empty(
             ProgramKind::Fentry { module: None, btf_id, words: 0, at_return: true },
-            false,
+            0,
             false,
         )
         .map(drop),

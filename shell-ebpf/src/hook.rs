@@ -72,7 +72,7 @@ impl ProgramKind {
     }
 
     /// `uprobe_multi` loads a uprobe program for a link with many sites rather than for perf events.
-    pub fn load(&self, code: &Encoded, sleepable: bool, uprobe_multi: bool) -> Result<OwnedFd> {
+    pub fn load(&self, code: &Encoded, flags: u32, uprobe_multi: bool) -> Result<OwnedFd> {
         let refused = || Error::refused("load a BPF program");
         let (kind, attach_type) = match self {
             ProgramKind::Uprobe if uprobe_multi => {
@@ -109,7 +109,7 @@ impl ProgramKind {
         let spec = ProgramSpec {
             kind,
             attach_type,
-            sleepable,
+            flags,
             instructions: &code.instructions,
             functions: types.as_ref().map(|types| (types.as_fd(), &functions[..])),
             target: function.map(|id| (id, module.as_ref().map(AsFd::as_fd))),

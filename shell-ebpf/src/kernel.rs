@@ -73,7 +73,7 @@ impl Host {
         code.push(Insn::Exit);
         let program = ProgramKind::RawTracepoint { words: 0 }.load(
             &Program::new(code).encode(&|_| -1)?,
-            false,
+            0,
             false,
         )?;
         sys::run_once(program.as_fd()).map_err(Error::refused("run a BPF program"))

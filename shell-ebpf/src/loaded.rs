@@ -7,8 +7,11 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::{Arc, Mutex};
 
+use aya_obj::generated::BPF_F_SLEEPABLE;
+
 use crate::asm::MapRole;
 use crate::compile::{Compiled, Identity, Sizes, compile};
+use crate::features::strict_flags;
 use crate::hook::ProgramKind;
 use crate::ir::{Hook, Plan, Sink};
 use crate::layout::{self, read_u64, scratch};
@@ -35,6 +38,7 @@ pub struct LoadedPlan {
     /// Each program as loaded, for links with many sites (true) or for perf events.
     loaded: HashMap<(usize, bool), OwnedFd>,
     has_uprobe_multi: bool,
+    load_flags: u32,
     // The programs refer to these by descriptor.
     _shared: (Arc<Kernel>, Arc<ProbeMaps>),
 }
@@ -131,13 +135,14 @@ impl LoadedPlan {
         Self::with_max_entries(kernel, probe_maps, plan, Identity { tag, generation }, u32::MAX)
     }
 
-    /// Has the kernel verify and translate each of the plan's programs, and attaches none.
+    /// Has the kernel verify each of the plan's programs as strictly as it can, and attaches none.
     pub fn verify(kernel: &Arc<Kernel>, plan: &Plan) -> Result<()> {
         // Nothing will run, and maps of full size would take most of the time.
         let layout = if let Sink::Aggregate(layout) = &plan.sink { Some(layout) } else { None };
         let probe_maps = Arc::new(ProbeMaps::with_max_rows(layout, 1)?);
         let identity = Identity { tag: 0, generation: 1 };
         let mut loaded = Self::with_max_entries(kernel, &probe_maps, plan, identity, 1)?;
+        loaded.load_flags = strict_flags();
         (0..loaded.programs.len()).try_for_each(|index| {
             let is_uprobe = loaded.programs[index].kind == ProgramKind::Uprobe;
             loaded.load(index, is_uprobe && kernel.has_uprobe_multi)
@@ -177,6 +182,7 @@ impl LoadedPlan {
             descriptors,
             loaded: HashMap::new(),
             has_uprobe_multi: kernel.has_uprobe_multi,
+            load_flags: 0,
             _shared: (kernel.clone(), probe_maps.clone()),
         })
     }
@@ -189,10 +195,10 @@ impl LoadedPlan {
     fn load(&mut self, index: usize, uprobe_multi: bool) -> Result<()> {
         if !self.loaded.contains_key(&(index, uprobe_multi)) {
             let Compiled { kind, program, .. } = &self.programs[index];
+            let flags = self.load_flags | if program.sleeps() { BPF_F_SLEEPABLE } else { 0 };
             let code =
                 program.encode(&|role| self.descriptors.get(&role).copied().unwrap_or(-1))?;
-            self.loaded
-                .insert((index, uprobe_multi), kind.load(&code, program.sleeps(), uprobe_multi)?);
+            self.loaded.insert((index, uprobe_multi), kind.load(&code, flags, uprobe_multi)?);
         }
         Ok(())
     }

@@ -4,13 +4,16 @@ use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 
+use nsdb_debugger::privileges;
+
+use crate::commands::{self, Outcome};
 use crate::output::{Format, Output, Sink};
-use crate::session::{Consent, Mode, Outcome, Session};
-use crate::transcript::{Replay, Verification};
-use crate::{demo, doctor, privileges, repl, user_files};
+use crate::replay::{Replay, Verification};
+use crate::session::{Consent, Mode, Session};
+use crate::{demo, doctor, repl, user_files};
 
 /// The non-stop debugger: look inside running Linux processes without stopping them.
 #[derive(Parser)]
@@ -139,12 +142,11 @@ impl TargetOptions {
     /// Says whether the options named a target.
     fn apply(&self, session: &mut Session) -> Result<bool> {
         if let Some(name) = &self.pid {
-            session.attach(name)?;
+            commands::attach(session, name)?;
         } else if let Some((program, arguments)) = self.command_line.split_first() {
-            session.target.load_program(program, arguments.to_vec())?;
+            session.debugger.load_program(program, arguments.to_vec())?;
         } else if self.all {
-            privileges::require_tracing()?;
-            session.target.is_system_wide = true;
+            session.debugger.attach_all()?;
         }
         Ok(self.pid.is_some() || self.all || !self.command_line.is_empty())
     }
@@ -193,18 +195,18 @@ impl Cli {
                 let has_chosen_target = target.apply(session)? || self.target.apply(session)?;
                 return replay.run(session, Consent { is_given: *yes, has_chosen_target });
             }
-            Some(Tool::Open { file }) => session.open_recording(file)?,
+            Some(Tool::Open { file }) => commands::open_recording(session, file)?,
             Some(Tool::Demo) => _server = Some(demo::take_tour(session)?),
             _ => match &self.program {
-                Some(program) => session.target.load_program(program, Vec::new())?,
+                Some(program) => session.debugger.load_program(program, Vec::new())?,
                 None => drop(self.target.apply(session)?),
             },
         }
         let mut outcome = Outcome::Done;
         for step in startup {
             outcome = match step {
-                Startup::Command(line) => session.run_line(line, None),
-                Startup::Script(path) => session.source(path).unwrap_or_else(|error| {
+                Startup::Command(line) => commands::run_line(session, line, None),
+                Startup::Script(path) => commands::source(session, path).unwrap_or_else(|error| {
                     session.report_error(&error);
                     Outcome::Failed
                 }),
@@ -233,26 +235,10 @@ fn print_manual(page: Page) -> Result<()> {
         Page::Bash => complete(clap_complete::Shell::Bash),
         Page::Zsh => complete(clap_complete::Shell::Zsh),
         Page::Fish => complete(clap_complete::Shell::Fish),
-        Page::Commands => text = crate::session::manual().into_bytes(),
+        Page::Commands => text = commands::manual().into_bytes(),
         Page::Man => clap_mangen::Man::new(Cli::command()).render(&mut text)?,
     }
     Ok(std::io::stdout().write_all(&text)?)
-}
-
-/// Gives the session's verdict its last word: output that could not be written is a failure too,
-/// except to a pipe that the reader has closed.
-pub fn conclude(mut session: Session, result: Result<bool>) -> Result<bool> {
-    let succeeded = result.unwrap_or_else(|error| {
-        session.report_error(&error);
-        false
-    });
-    session.output.sink.flush();
-    match session.output.sink.failure() {
-        Some(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            bail!("cannot write the output: {error}")
-        }
-        _ => Ok(succeeded),
-    }
 }
 
 pub fn run(arguments: Vec<OsString>) -> Result<bool> {
@@ -272,5 +258,5 @@ pub fn run(arguments: Vec<OsString>) -> Result<bool> {
     let mut session = Session::new(output, cli.mode())?;
     let result = cli
         .drive(&mut session, &cli.startup(matches.subcommand().map_or(&matches, |(_, own)| own)));
-    conclude(session, result)
+    session.conclude(result)
 }

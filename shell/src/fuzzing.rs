@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use crate::commands::{open_recording, run_line};
 use crate::output::{Format, Output, Sink};
 use crate::session::{Mode, Session};
 use crate::transcript::Transcript;
@@ -37,9 +38,9 @@ pub fn recording(bytes: &[u8]) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, with_checksums(bytes.to_vec())).unwrap();
     SESSION.with_borrow_mut(|session| {
-        if session.open_recording(file.path()).is_ok() {
+        if open_recording(session, file.path()).is_ok() {
             for line in ["hit 2", "bt full", "print *order", "up", "info locals", "report"] {
-                session.run_line(line, None);
+                run_line(session, line, None);
             }
         }
     });

@@ -1,33 +1,27 @@
 //! nsdb, the non-stop debugger: a shell that looks inside running Linux processes without
 //! stopping them.
 //!
-//! Text becomes syntax in `nsdb-commands`. `plan` turns that, with what `nsdb-dwarf` reads from
-//! the `target`'s binaries, into a plan that `nsdb-ebpf` runs in the kernel. The `engine` gets
-//! the hits back, `value` decodes them and `output` shows them.
+//! The work is done by `nsdb-debugger`, and this crate is its front ends. `repl`, `replay`, `demo`
+//! and `bcc` give lines to `commands`, which act on a `session`, whose reports go to `output`.
 
 #[macro_use]
 mod append;
 
 mod bcc;
 mod cli;
+mod commands;
 mod demo;
 mod doctor;
-mod engine;
 #[cfg(fuzzing)]
 pub mod fuzzing;
-mod go_runtime;
 mod interrupt;
 mod output;
-mod plan;
-mod privileges;
-mod recording;
 mod repl;
+mod replay;
 mod session;
 mod settings;
-mod target;
 mod transcript;
 mod user_files;
-mod value;
 
 use std::io::Write;
 use std::process::ExitCode;

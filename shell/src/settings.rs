@@ -1,51 +1,9 @@
 //! What `set` changes and `show` lists.
 
-use std::path::PathBuf;
-
 use anyhow::{Result, anyhow, bail};
-
-use crate::value::Limits;
-
-/// How many reads one value's code may hold before its depth is lowered.
-const READS_PER_VALUE: usize = 400;
-
-#[derive(Clone)]
-pub struct Settings {
-    pub string_size: u32,
-    pub elements: u32,
-    pub depth: u32,
-    pub stack_size: u32,
-    pub history_size: u32,
-    pub buffer_size: u32,
-    /// In percent of one core.
-    pub overhead_limit: Option<f64>,
-    pub follow_fork: bool,
-    pub fast_returns: bool,
-    pub move_probes: bool,
-    pub pending: bool,
-    pub debug_file_directory: Vec<PathBuf>,
-    pub substitute_path: Vec<(String, String)>,
-}
-
-impl Default for Settings {
-    fn default() -> Settings {
-        Settings {
-            string_size: 200,
-            elements: 200,
-            depth: 2,
-            stack_size: 32 << 10,
-            history_size: 1000,
-            buffer_size: 8 << 20,
-            overhead_limit: None,
-            follow_fork: false,
-            fast_returns: false,
-            move_probes: true,
-            pending: false,
-            debug_file_directory: vec!["/usr/lib/debug".into()],
-            substitute_path: Vec::new(),
-        }
-    }
-}
+use nsdb_commands::table::complete_word;
+use nsdb_commands::{Diagnostic, Word};
+use nsdb_debugger::model::Settings;
 
 pub struct Setting {
     pub name: &'static str,
@@ -213,13 +171,15 @@ pub const SETTINGS: &[Setting] = &[
     },
 ];
 
-impl Settings {
-    pub fn limits(&self) -> Limits {
-        Limits {
-            string_size: self.string_size,
-            elements: self.elements,
-            depth: self.depth,
-            reads: READS_PER_VALUE,
-        }
+impl Setting {
+    /// By its name, or a unique start of that.
+    pub fn named(name: &Word) -> Result<&'static Setting> {
+        let names: Vec<&str> = SETTINGS.iter().map(|setting| setting.name).collect();
+        let chosen = complete_word(&name.text, &names, "setting")
+            .map_err(|why| Diagnostic::new(name.span, why))?;
+        SETTINGS
+            .iter()
+            .find(|setting| setting.name == chosen)
+            .ok_or_else(|| anyhow!("unknown setting"))
     }
 }

@@ -6,8 +6,7 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-
-use crate::privileges;
+use nsdb_debugger::privileges;
 
 const MAX_SCRIPT: u64 = 64 << 20;
 

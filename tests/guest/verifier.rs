@@ -94,6 +94,25 @@ fn loops_that_can_never_run_are_accepted() {
 }
 
 #[test]
+fn conditions_that_contradict_known_bits_are_accepted() {
+    let kernel = kernel();
+    let rejected: Vec<String> = [
+        ("masked out", register().mask(0xf0).equals(5)),
+        ("always set", register().merge(1).equals(4)),
+        ("never odd", register().times(2).differs(1)),
+        ("two ranges", register().mask(0x10).merge(1).equals(register().mask(6))),
+        ("extended", register().extend(8, true).merge(1).below(register().mask(1 << 32))),
+    ]
+    .into_iter()
+    .filter_map(|(name, condition)| {
+        let plan = plan_of(vec![Stmt::when(condition, vec![capture()])]);
+        Some(format!("{name}: {}", verify(&kernel, name, &plan).err()?))
+    })
+    .collect();
+    assert!(rejected.is_empty(), "{}", rejected.join("\n"));
+}
+
+#[test]
 fn loops_nest_as_deep_as_the_kernel_allows_and_are_then_refused() {
     let kernel = kernel();
     let nested =

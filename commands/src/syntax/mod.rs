@@ -3,6 +3,7 @@
 mod command;
 mod expr;
 mod location;
+mod spelling;
 
 pub use command::*;
 pub use expr::*;

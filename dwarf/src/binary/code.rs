@@ -95,6 +95,10 @@ impl Binary {
         })
     }
 
+    pub(crate) fn is_plt(&self, address: FileAddress) -> bool {
+        self.elf.section_name_at(address).is_some_and(|name| name.starts_with(".plt"))
+    }
+
     /// Whether the stack is known to hold more of the function than its return address.
     pub(crate) fn holds_frame_at(&'static self, address: FileAddress) -> bool {
         self.unwind_row(address).is_some_and(|row| row.cfa != arch::cfa_at_entry())

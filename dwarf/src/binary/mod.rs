@@ -139,6 +139,10 @@ impl Binary {
         }
     }
 
+    pub(crate) fn has_static_symbols(&self) -> bool {
+        self.debug_file().map_or(&self.elf, |(_, debug)| debug).has_static_symbols()
+    }
+
     pub fn symbols(&self) -> &[Symbol] {
         self.symbol_table().all()
     }

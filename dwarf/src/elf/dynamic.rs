@@ -68,6 +68,18 @@ impl Elf {
         dynamic.init.or_else(first_in_array).map(FileAddress).filter(|at| self.is_code(*at))
     }
 
+    /// The addresses in this file that the words of a table hold once it is relocated.
+    pub(crate) fn pointers_in(&self, table: FileAddress, size: u64) -> Vec<FileAddress> {
+        let bytes =
+            self.bytes_at(table).and_then(|bytes| bytes.get(..size as usize)).unwrap_or_default();
+        let stored = bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+        let relocations = self.file.dynamic_relocations().into_iter().flatten();
+        let addends = relocations
+            .filter(|(at, _)| at.wrapping_sub(table.0) < size)
+            .map(|(_, r)| r.addend() as u64);
+        stored.chain(addends).filter(|at| *at != 0).map(FileAddress).collect()
+    }
+
     pub(crate) fn relocations(&self) -> Relocations {
         let mut found = Relocations::default();
         let table = self.file.dynamic_symbol_table();

@@ -46,6 +46,19 @@ impl Symbol {
     }
 }
 
+impl Elf {
+    /// Whether the symbols of `static` objects are still there, each after that of its source file.
+    pub(crate) fn has_static_symbols(&self) -> bool {
+        let mut is_in_file = false;
+        self.file.symbols().filter(|symbol| symbol.is_local()).any(|symbol| {
+            if symbol.elf_symbol().st_type() == elf::STT_FILE {
+                is_in_file = symbol.name().is_ok_and(|name| !name.is_empty());
+            }
+            is_in_file && Symbol::read(symbol).is_some()
+        })
+    }
+}
+
 pub(crate) struct Symbols(Vec<Symbol>);
 
 impl Symbols {

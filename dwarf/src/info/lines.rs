@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use gimli::{ColumnType, Dwarf};
+use gimli::{ColumnType, Dwarf, LineInstruction, LineInstructions, LineProgramHeader};
 
 use crate::Reader;
 
@@ -44,6 +44,8 @@ pub(crate) struct Row {
     pub file: u32,
     pub line: u32,
     pub column: u32,
+    /// Counts the rows at one address. GCC says which of them a location holds for.
+    pub view: u32,
     pub is_statement: bool,
     pub ends_prologue: bool,
 }
@@ -78,6 +80,23 @@ impl LineTable {
     }
 }
 
+/// The address that the instructions for the next row set outright, which restarts the views.
+fn address_set(
+    instructions: &mut LineInstructions<Reader>,
+    header: &LineProgramHeader<Reader>,
+) -> Option<u64> {
+    let mut address = None;
+    loop {
+        match instructions.next_instruction(header).ok()?? {
+            LineInstruction::SetAddress(set) => address = Some(set),
+            LineInstruction::Special(_) | LineInstruction::Copy | LineInstruction::EndSequence => {
+                return address;
+            }
+            _ => {}
+        }
+    }
+}
+
 fn normalized(path: &Path) -> PathBuf {
     let mut clean = PathBuf::new();
     for component in path.components() {
@@ -109,13 +128,20 @@ pub(super) fn file_names(
 }
 
 impl LineTable {
-    pub(super) fn read(sections: &Dwarf<Reader>, unit: &gimli::Unit<Reader>) -> LineTable {
+    pub(super) fn read(
+        sections: &Dwarf<Reader>,
+        unit: &gimli::Unit<Reader>,
+        has_views: bool,
+    ) -> LineTable {
         let mut table = LineTable { files: file_names(sections, unit), rows: Vec::new() };
         let Some(mut program) = unit.line_program.clone().map(|program| program.rows()) else {
             return table;
         };
         let mut sequence_start = 0;
-        while let Ok(Some((_, row))) = program.next_row() {
+        let mut instructions = program.header().instructions();
+        while let Ok(Some((header, row))) = program.next_row() {
+            let is_reset =
+                has_views && address_set(&mut instructions, header) == Some(row.address());
             if row.end_sequence() {
                 // A sequence at address 0 describes code that the linker discarded.
                 let discarded =
@@ -126,8 +152,12 @@ impl LineTable {
                 sequence_start = table.rows.len();
                 continue;
             }
+            let previous = table.rows[sequence_start..]
+                .last()
+                .filter(|previous| previous.address == row.address() && !is_reset);
             table.rows.push(Row {
                 address: row.address(),
+                view: previous.map_or(0, |previous| previous.view.saturating_add(1)),
                 file: row.file_index() as u32,
                 line: row.line().map_or(0, |line| line.get() as u32),
                 column: match row.column() {

@@ -46,6 +46,8 @@ const SECTIONS: [SectionId; 13] = [
 
 pub(crate) struct DebugInfo {
     dwarf: Arc<Dwarf<Reader>>,
+    /// For the location views in `.debug_loc` and `.debug_loclists`, which gimli does not read.
+    sections: Sections,
     path: PathBuf,
     files: Arc<dyn Files>,
     /// The units of `.debug_info`, then those of the supplementary file, then of `.debug_types`.
@@ -61,16 +63,18 @@ pub(crate) struct DebugInfo {
     complained: OnceLock<()>,
 }
 
-fn load_dwarf(elf: &Elf) -> Result<Dwarf<Reader>> {
+type Sections = HashMap<SectionId, &'static [u8]>;
+
+fn load_dwarf(elf: &Elf) -> Result<(Dwarf<Reader>, Sections)> {
     // Decompression dominates opening a distribution's debug file, so sections go side by side.
-    let sections: HashMap<SectionId, &[u8]> = SECTIONS
+    let sections: Sections = SECTIONS
         .par_iter()
         .with_max_len(1)
         .map(|id| Ok((*id, elf.section(id.name())?)))
         .collect::<Result<_>>()?;
-    Dwarf::load(|id| {
-        Ok(Reader::new(sections.get(&id).copied().unwrap_or_default(), gimli::LittleEndian))
-    })
+    let section =
+        |id| Reader::new(sections.get(&id).copied().unwrap_or_default(), gimli::LittleEndian);
+    Ok((Dwarf::load(|id| Result::Ok(section(id)))?, sections))
 }
 
 fn sorted(mut ranges: Vec<(Range<u64>, usize)>) -> Vec<(Range<u64>, usize)> {
@@ -116,9 +120,9 @@ impl DebugInfo {
         path: &Path,
         files: Arc<dyn Files>,
     ) -> Result<&'static DebugInfo> {
-        let mut dwarf = load_dwarf(elf)?;
+        let (mut dwarf, sections) = load_dwarf(elf)?;
         if let Some(supplementary) = supplementary {
-            dwarf.set_sup(load_dwarf(supplementary)?);
+            dwarf.set_sup(load_dwarf(supplementary)?.0);
         }
         let mut headers = Vec::new();
         let mut damage = None;
@@ -141,6 +145,7 @@ impl DebugInfo {
         let info = leak(DebugInfo {
             signatures: headers.iter().enumerate().filter_map(signature).collect(),
             dwarf: Arc::new(dwarf),
+            sections,
             path: path.to_path_buf(),
             files,
             units: OnceLock::new(),

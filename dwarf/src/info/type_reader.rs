@@ -117,6 +117,7 @@ impl TypeReader {
                     matches!(tag, dw::DW_TAG_reference_type | dw::DW_TAG_rvalue_reference_type);
                 Kind::Pointer { target: self.lazy(die.type_key()), reference }
             }
+            dw::DW_TAG_array_type if die.own_flag(dw::DW_AT_GNU_vector) => return self.vector(),
             dw::DW_TAG_array_type => return self.array(),
             dw::DW_TAG_enumeration_type => {
                 size = size.or(self.type_of(die).size);
@@ -140,14 +141,32 @@ impl TypeReader {
             _ => Kind::Opaque("its type is of an unsupported kind"),
         };
         let name = if is_function { None } else { die.qualified_name() };
-        Type::new(TypeInfo { name, size, language: die.unit.language, kind })
+        let is_float = matches!(
+            die.own(dw::DW_AT_encoding),
+            Some(AttributeValue::Encoding(
+                dw::DW_ATE_float | dw::DW_ATE_complex_float | dw::DW_ATE_decimal_float
+            ))
+        );
+        let representation = match kind {
+            Kind::Opaque(_) if is_float => Representation::OpaqueFloat,
+            _ => Representation::Plain,
+        };
+        Type::represented(
+            TypeInfo { name, size, language: die.unit.language, kind },
+            representation,
+        )
     }
 
     fn base(&self) -> Kind {
         let Some(AttributeValue::Encoding(encoding)) = self.die.own(dw::DW_AT_encoding) else {
             return Kind::Opaque("its type has no encoding");
         };
+        let is_big_endian =
+            self.die.own(dw::DW_AT_endianity) == Some(AttributeValue::Endianity(dw::DW_END_big));
         match encoding {
+            _ if is_big_endian && self.die.own_number(dw::DW_AT_byte_size) != Some(1) => {
+                Kind::Opaque("it is stored big-endian")
+            }
             dw::DW_ATE_boolean => Kind::Bool,
             dw::DW_ATE_float => Kind::Float,
             dw::DW_ATE_complex_float => Kind::Complex,
@@ -168,6 +187,15 @@ impl TypeReader {
                 dimension.own_number(dw::DW_AT_count).or(last.map(|last| last.wrapping_add(1))),
             )
         })
+    }
+
+    fn vector(&self) -> Type {
+        let array = self.array();
+        // A vector of three elements is padded to four.
+        let size = self.die.own_number(dw::DW_AT_byte_size).or(array.size);
+        let info =
+            TypeInfo { name: None, size, language: array.language, kind: array.kind.clone() };
+        Type::represented(info, Representation::Vector)
     }
 
     fn enumeration(&self) -> Enumeration {
@@ -237,6 +265,16 @@ impl TypeReader {
         for (name, attribute) in [("key", DW_AT_GO_KEY), ("element", DW_AT_GO_ELEM)] {
             let key = self.die.own_reference_key(attribute);
             composite.arguments.extend(key.map(|key| (name.to_string(), self.lazy(Some(key)))));
+        }
+        // Clang states an alignment that was asked for on the member alone.
+        let members = children.iter().filter(|child| {
+            child.tag() == dw::DW_TAG_member && !child.own_flag(dw::DW_AT_declaration)
+        });
+        if let Some(stated) =
+            members.filter_map(|member| member.own_number(dw::DW_AT_alignment)).max()
+        {
+            let natural = composite.members.iter().map(|member| member.ty.alignment());
+            composite.alignment = composite.alignment.or(natural.chain([stated]).max());
         }
         composite.copying = copying::of_class(&self.die, &children, &composite.members);
         Kind::Composite(composite.aligned())

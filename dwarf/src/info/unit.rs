@@ -37,6 +37,7 @@ pub(crate) struct Unit {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Producer {
     Gcc { optimized: bool },
+    Clang { major: u32 },
     Other,
 }
 
@@ -140,6 +141,9 @@ impl Unit {
         let producer = producer.map(|name| name.to_string_lossy()).unwrap_or_default();
         // GCC records its flags; the last level given is the one in force.
         let level = producer.split(' ').rfind(|flag| flag.starts_with("-O"));
+        let clang = producer
+            .split_once("clang version ")
+            .and_then(|(_, version)| version.split('.').next()?.parse().ok());
         let optimized = level.is_some_and(|level| level != "-O0");
         Unit {
             lazy,
@@ -150,7 +154,7 @@ impl Unit {
             producer: if producer.starts_with("GNU ") {
                 Producer::Gcc { optimized }
             } else {
-                Producer::Other
+                clang.map_or(Producer::Other, |major| Producer::Clang { major })
             },
             lines: OnceLock::new(),
             functions: OnceLock::new(),
@@ -160,7 +164,14 @@ impl Unit {
 
     pub fn lines(&self) -> &LineTable {
         let unit = self.skeleton.as_ref().unwrap_or(&self.entries);
-        self.lines.get_or_init(|| LineTable::read(self.lazy.sections(), unit))
+        let has_views = matches!(self.producer, Producer::Gcc { .. });
+        self.lines.get_or_init(|| LineTable::read(self.lazy.sections(), unit, has_views))
+    }
+
+    /// Whether any entry has a type, which none does when only lines and functions are described.
+    pub fn has_types(&self) -> bool {
+        let mut abbreviations = (1..).map_while(|code| self.entries.abbreviations.get(code));
+        abbreviations.any(|kind| kind.attributes().iter().any(|spec| spec.name() == dw::DW_AT_type))
     }
 
     fn scan(&self, nodes: &mut Vec<IndexEntry>) -> gimli::Result<()> {

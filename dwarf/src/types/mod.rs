@@ -10,7 +10,17 @@ use std::sync::Arc;
 const MAX_ALIASES: usize = 64;
 
 #[derive(Clone)]
-pub struct Type(Arc<TypeInfo>);
+pub struct Type(Arc<(TypeInfo, Representation)>);
+
+/// What a calling convention must know of a type, and its [`Kind`] does not say.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Representation {
+    Plain,
+    /// An array that is a SIMD vector.
+    Vector,
+    /// A floating-point number in a format that cannot be shown.
+    OpaqueFloat,
+}
 
 pub struct TypeInfo {
     /// Qualified by namespaces, without `struct` or `enum`.
@@ -150,7 +160,7 @@ impl std::ops::Deref for Type {
     type Target = TypeInfo;
 
     fn deref(&self) -> &TypeInfo {
-        &self.0
+        &self.0.0
     }
 }
 
@@ -162,7 +172,15 @@ impl fmt::Debug for Type {
 
 impl Type {
     pub fn new(info: TypeInfo) -> Type {
-        Type(Arc::new(info))
+        Type::represented(info, Representation::Plain)
+    }
+
+    pub(crate) fn represented(info: TypeInfo, representation: Representation) -> Type {
+        Type(Arc::new((info, representation)))
+    }
+
+    pub(crate) fn representation(&self) -> Representation {
+        self.resolved().0.1
     }
 
     pub(crate) fn plain(name: Option<&str>, size: Option<u64>, kind: Kind) -> Type {
@@ -262,6 +280,9 @@ impl Type {
     pub fn alignment(&self) -> u64 {
         let resolved = self.resolved();
         match &resolved.kind {
+            Kind::Array { .. } if self.representation() == Representation::Vector => {
+                resolved.size.unwrap_or(1)
+            }
             Kind::Array { element, .. } => element.alignment(),
             Kind::Composite(composite) => composite.alignment.unwrap_or(1),
             Kind::Complex => resolved.size.unwrap_or(2) / 2,

@@ -6,8 +6,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use aya_obj::generated::bpf_attach_type::{BPF_PERF_EVENT, BPF_TRACE_UPROBE_MULTI};
 use aya_obj::generated::{
-    BPF_F_SLEEPABLE, BPF_F_UPROBE_MULTI_RETURN, bpf_attach_type, bpf_attr, bpf_btf_info, bpf_cmd,
-    bpf_func_info, bpf_insn, bpf_prog_type,
+    BPF_F_UPROBE_MULTI_RETURN, bpf_attach_type, bpf_attr, bpf_btf_info, bpf_cmd, bpf_func_info,
+    bpf_insn, bpf_prog_type,
 };
 
 use super::{address, checked, new_descriptor};
@@ -89,7 +89,7 @@ pub unsafe fn map_batch(
 pub struct ProgramSpec<'a> {
     pub kind: bpf_prog_type,
     pub attach_type: Option<bpf_attach_type>,
-    pub sleepable: bool,
+    pub flags: u32,
     pub instructions: &'a [bpf_insn],
     /// The BTF that types the functions, and for each its start and its type.
     pub functions: Option<(BorrowedFd<'a>, &'a [bpf_func_info])>,
@@ -108,7 +108,7 @@ pub fn load_program(spec: &ProgramSpec, log: &mut [u8]) -> io::Result<OwnedFd> {
     load.insn_cnt = spec.instructions.len() as u32;
     load.insns = address(spec.instructions.as_ptr());
     load.license = address(LICENCE.as_ptr());
-    load.prog_flags = if spec.sleepable { BPF_F_SLEEPABLE } else { 0 };
+    load.prog_flags = spec.flags;
     load.prog_name.iter_mut().zip(b"nsdb").for_each(|(slot, byte)| *slot = *byte as c_char);
     load.expected_attach_type = spec.attach_type.map_or(0, |kind| kind as u32);
     if !log.is_empty() {

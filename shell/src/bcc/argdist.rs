@@ -8,13 +8,11 @@ use anyhow::{Result, bail};
 use clap::Parser;
 use nsdb_commands::Radix;
 use nsdb_commands::bcc::{ArgdistProbe, parse_argdist};
-use nsdb_ebpf::bucket_bounds;
-use nsdb_ebpf::plan::Buckets;
+use nsdb_debugger::model::{Aggregate, Bucket, Group, Value};
 
 use super::{Common, Script, Tool, condition, each_interval, note_includes, now, specified};
-use crate::output::{Aggregate, Group, Style, printable, value_text};
+use crate::output::{Style, printable, value_text};
 use crate::session::Session;
-use crate::value::Value;
 
 /// Count or chart the values of arguments and results
 #[derive(Parser)]
@@ -122,7 +120,8 @@ fn histogram(title: &str, mut counts: BTreeMap<i128, u64>) -> String {
         return String::new();
     };
     let bounds = |value: i128| {
-        if (0..=1).contains(&value) { (0, 1) } else { bucket_bounds(value, Buckets::PowersOfTwo) }
+        let Bucket { low, high, .. } = Bucket::around(value, None);
+        if (0..=1).contains(&value) { (0, 1) } else { (low, high) }
     };
     let rows = std::iter::successors(Some(bounds(first.min(0))), |(_, high)| {
         (*high < last).then(|| bounds(high + 1))
@@ -194,7 +193,7 @@ impl Tool for Argdist {
             |session| {
                 let mut text = format!("[{}]\n", now());
                 for (id, (specifier, probe, _)) in probes.iter().zip(&parsed) {
-                    match session.aggregate(*id, true)?.aggregate {
+                    match session.take_aggregate(*id)?.aggregate {
                         Aggregate::Hist { groups, .. } => {
                             let buckets = groups.iter().flat_map(|group| &group.buckets);
                             let counts = buckets
@@ -237,7 +236,7 @@ impl Tool for Argdist {
                                 append_line!(text, "\t{count:<10} {event}")
                             });
                         }
-                        Aggregate::Stacks(_) => {}
+                        _ => {}
                     }
                 }
                 session.output.sink.write(&text);

@@ -1,6 +1,7 @@
 //! bcc's tools, as front ends: each writes shell commands, runs them, and prints in bcc's layout.
 
 mod argdist;
+mod csv;
 mod nfsslower;
 mod stackcount;
 mod trace;
@@ -14,8 +15,11 @@ use anyhow::{Result, bail};
 use clap::{Args, Parser};
 use nsdb_commands::{Command, Diagnostic, WaitLimit, parse_command};
 
+use nsdb_debugger::model::ProbeOptions;
+use nsdb_debugger::privileges;
+
+use crate::commands;
 use crate::output::{Format, Output, Report, Sink};
-use crate::plan::Options;
 use crate::session::{Mode, Session};
 
 const TOOLS: [&str; 4] = ["trace", "argdist", "stackcount", "nfsslower"];
@@ -38,7 +42,7 @@ struct Script {
     optional: Vec<String>,
     /// What to run if the one command fails, and what to say then.
     substitute: Option<(String, &'static str)>,
-    options: Options,
+    options: ProbeOptions,
     /// The commands that a person would type next, for `--explain`.
     afterwards: Vec<String>,
     /// Whether to show each probe's sites and BPF.
@@ -128,31 +132,23 @@ fn each_interval(
 
 /// Standard output is for bcc's layout alone. Of the shell's own remarks, the routine ones go nowhere.
 fn silence_routine(report: &Report) -> Option<String> {
-    const ROUTINE: [&str; 6] =
-        ["Attached to ", "Breakpoint ", "Trace ", "Histogram ", "Count ", "Stack count "];
-    match report {
-        Report::Notice(text)
-            if ROUTINE.iter().any(|start| text.starts_with(start))
-                && !text.contains("pending")
-                && !text.contains("missed") =>
-        {
-            Some(String::new())
-        }
-        Report::Aggregate(_) | Report::Hit(_) | Report::Backtrace { .. } => Some(String::new()),
-        _ => None,
-    }
+    let is_routine = matches!(
+        report,
+        Report::Confirmation(_) | Report::Aggregate(_) | Report::Hit(_) | Report::Backtrace { .. }
+    );
+    is_routine.then(String::new)
 }
 
-fn set_probe(session: &mut Session, line: &str, options: &Options) -> Result<Option<u64>> {
-    let blame = |error: anyhow::Error| match error.downcast::<Diagnostic>() {
-        Ok(diagnostic) => Misspecified { text: line.into(), diagnostic }.into(),
-        Err(other) => other,
+fn set_probe(session: &mut Session, line: &str, options: &ProbeOptions) -> Result<Option<u64>> {
+    let blame = |error: anyhow::Error| match commands::fault(&error).cloned() {
+        Some(diagnostic) => Misspecified { text: line.into(), diagnostic }.into(),
+        None => error,
     };
     match specified(line, |line| parse_command(line, &|_| false))? {
         Some(Command::Probe(spec)) => {
-            session.add_probe(*spec, options.clone()).map(Some).map_err(blame)
+            commands::add_probe(session, *spec, options.clone()).map(Some).map_err(blame)
         }
-        Some(other) => session.execute(other).map(|()| None).map_err(blame),
+        Some(other) => commands::execute(session, other).map(|()| None).map_err(blame),
         None => Ok(None),
     }
 }
@@ -165,10 +161,10 @@ fn drive(tool: &Rc<impl Tool>, session: &mut Session) -> Result<()> {
         session.output.sink.write(&(lines.join("\n") + "\n"));
         return Ok(());
     }
-    crate::privileges::require_tracing()?;
+    privileges::require_tracing()?;
     match tool.target() {
-        Some(pid) => session.attach(&pid.to_string())?,
-        None => session.target.is_system_wide = true,
+        Some(pid) => commands::attach(session, &pid.to_string())?,
+        None => session.debugger.attach_all()?,
     }
     let mut probes = Vec::new();
     for line in &script.commands {
@@ -187,7 +183,7 @@ fn drive(tool: &Rc<impl Tool>, session: &mut Session) -> Result<()> {
             .filter_map(|line| set_probe(session, line, &script.options).ok().flatten()),
     );
     for probe in probes.iter().filter(|_| script.is_verbose) {
-        session.run_line(&format!("explain {probe}"), None);
+        commands::run_line(session, &format!("explain {probe}"), None);
     }
     let followed = tool.follow(session, &probes);
     session.leave();
@@ -212,7 +208,7 @@ fn run_tool<T: Tool>(arguments: &[OsString]) -> Result<bool> {
         }
         Err(Err(other)) => Err(other),
     };
-    crate::cli::conclude(session, result)
+    session.conclude(result)
 }
 
 /// Runs the tool that the program's name or its first argument names, if either does.

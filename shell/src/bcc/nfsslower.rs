@@ -6,10 +6,13 @@ use anyhow::{Result, bail};
 use clap::Parser;
 use nsdb_commands::WaitLimit;
 
+use nsdb_debugger::doctor::kernel_has;
+use nsdb_debugger::model::{HitReport, Value};
+
+use super::csv::csv_field;
 use super::{Common, Script, Tool, silence_routine};
-use crate::output::{Format, HitReport, Report, clock_time, csv_field, plain_text, printable};
+use crate::output::{Format, Report, clock_time, printable};
 use crate::session::Session;
-use crate::value::Value;
 
 const OF_TRANSFER: &str = "iocb->ki_filp->f_path.dentry->d_name.name, iocb->ki_pos";
 const OF_OPEN: &str = "filp->f_path.dentry->d_name.name";
@@ -43,10 +46,10 @@ impl Nfsslower {
         let (call, (_, letter, _)) =
             (hit.call.as_ref()?, OPERATIONS.iter().find(|(name, ..)| *name == &*hit.function)?);
         let (bytes, latency) =
-            (call.result.as_ref().map_or("0".into(), plain_text), call.latency_ns?);
+            (call.result.as_ref().map_or("0".into(), Value::to_string), call.latency_ns?);
         let name = match &hit.values.first()?.value {
             Value::Text { bytes, .. } => bytes.clone(),
-            unavailable => plain_text(unavailable).into_bytes(),
+            unavailable => unavailable.to_string().into_bytes(),
         };
         let offset = |unit: i128| {
             hit.values.get(1).map_or("0".into(), |named| {
@@ -87,9 +90,7 @@ impl Tool for Nfsslower {
     }
 
     fn script(&self) -> Result<Script> {
-        if !self.common.explain
-            && crate::target::kernel::symbols(&|name| name == OPERATIONS[0].0).is_empty()
-        {
+        if !self.common.explain && !kernel_has(OPERATIONS[0].0) {
             bail!(
                 "this kernel has no NFS client loaded; mount an NFS file system, or `modprobe nfs`"
             );

@@ -1,6 +1,6 @@
 //! `nsdb stackcount`.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -8,12 +8,11 @@ use anyhow::Result;
 use clap::Parser;
 use nsdb_commands::bcc::parse_stackcount;
 
+use nsdb_debugger::model::{Aggregate, FrameLabel, ProbeOptions, StackRow};
+
 use super::{Common, Script, Tool, condition, each_interval, now, refuse, specified};
-use crate::output::{Aggregate, StackRow, printable};
-use crate::plan::Options;
+use crate::output::printable;
 use crate::session::Session;
-use crate::target::FrameLabel;
-use crate::target::kernel::is_kernel_address;
 
 /// Count the stacks that lead to a function or event
 #[derive(Parser)]
@@ -83,8 +82,7 @@ impl Stackcount {
             true => format!("{:<16x} {}", frame.address, frame_name(frame, self.offset)),
             false => frame_name(frame, self.offset && !self.folded),
         };
-        let in_kernel =
-            stack.frames.iter().take_while(|frame| is_kernel_address(frame.address)).count();
+        let in_kernel = stack.frames.iter().take_while(|frame| frame.is_in_kernel()).count();
         let mut names: Vec<String> = stack
             .frames
             .iter()
@@ -126,12 +124,10 @@ impl Tool for Stackcount {
             "-K",
             "a function in a library or program has no kernel stack",
         )])?;
-        let options = Options {
-            without_user_stack: self.kernel_stacks_only,
-            without_kernel_stack: self.user_stacks_only,
-            stacks_per_process: self.perpid || self.folded,
-            ..Options::default()
-        };
+        let mut options = ProbeOptions::default();
+        options.without_user_stack = self.kernel_stacks_only;
+        options.without_kernel_stack = self.user_stacks_only;
+        options.stacks_per_process = self.perpid || self.folded;
         let condition = condition([self.cpu.map(|cpu| format!("$cpu == {cpu}"))]);
         let commands = vec![format!("stack {location}{condition}")];
         // bcc's manual has this example, and Debian builds glibc without its USDT probes.
@@ -156,13 +152,8 @@ impl Tool for Stackcount {
     }
 
     fn follow(self: &Rc<Self>, session: &mut Session, probes: &[u64]) -> Result<()> {
-        let sites = session
-            .engine
-            .probes
-            .values()
-            .flat_map(|probe| probe.blueprints())
-            .flat_map(|blueprint| &blueprint.sites);
-        let functions = sites.map(|site| &site.origin.function).collect::<BTreeSet<_>>().len();
+        let set = probes.iter().filter_map(|id| session.debugger.probe(*id).ok());
+        let functions: usize = set.map(|probe| probe.functions).sum();
         if !self.folded {
             session.output.sink.write(&format!(
                 "Tracing {functions} functions for \"{}\"... Hit Ctrl-C to end.\n",
@@ -178,7 +169,7 @@ impl Tool for Stackcount {
             |session| {
                 let mut totals: BTreeMap<String, u64> = BTreeMap::new();
                 for id in probes {
-                    if let Aggregate::Stacks(stacks) = session.aggregate(*id, true)?.aggregate {
+                    if let Aggregate::Stacks(stacks) = session.take_aggregate(*id)?.aggregate {
                         stacks.iter().for_each(|stack| {
                             *totals.entry(self.describe(stack)).or_default() += stack.count
                         });

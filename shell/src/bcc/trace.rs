@@ -10,14 +10,12 @@ use clap::Parser;
 use nsdb_commands::bcc::{TraceProbe, parse_trace};
 use nsdb_commands::{FormatPart, WaitLimit};
 
+use nsdb_debugger::model::{Extent, HitReport, Pointee, ProbeOptions, Value};
+use nsdb_debugger::text::format_message;
+
 use super::{Common, Script, Tool, condition, note_includes, refuse, silence_routine, specified};
-use crate::output::{
-    Format, FrameReport, HitReport, Report, clock_time, format_message, printable,
-};
-use crate::plan::Options;
+use crate::output::{Format, FrameReport, Report, clock_time, printable};
 use crate::session::Session;
-use crate::target::kernel::is_kernel_address;
-use crate::value::{Extent, Target, Value};
 
 const MAX_CGROUPS: usize = 200;
 
@@ -177,11 +175,7 @@ impl Trace {
         let mut text = String::new();
         let is_wanted = |frame: &&FrameReport| {
             frame.label.address != 0
-                && if is_kernel_address(frame.label.address) {
-                    self.kernel_stack
-                } else {
-                    self.user_stack
-                }
+                && if frame.label.is_in_kernel() { self.kernel_stack } else { self.user_stack }
         };
         for label in frames.iter().filter(is_wanted).map(|frame| &frame.label) {
             let address =
@@ -208,7 +202,7 @@ impl Trace {
         for (conversion, named) in conversions.zip(&mut values) {
             match &mut named.value {
                 Value::Text { extent, .. } => *extent = Extent::Whole,
-                Value::Pointer { target: Target::Symbol(name), .. } => {
+                Value::Pointer { target: Pointee::Symbol(name), .. } => {
                     (conversion.letter, named.value) = ('s', Value::text(name))
                 }
                 _ if matches!(conversion.letter, 'K' | 'U') => conversion.letter = 'p',
@@ -301,13 +295,9 @@ impl Tool for Trace {
         commands.extend(self.parsed()?.into_iter().map(command));
         let afterwards =
             vec![self.max_events.map_or("continue".into(), |most| format!("continue {most} hits"))];
-        Ok(Script {
-            commands,
-            afterwards,
-            options: Options { with_stack: self.has_stacks(), ..Options::default() },
-            is_verbose: self.verbose,
-            ..Script::default()
-        })
+        let mut options = ProbeOptions::default();
+        options.with_stack = self.has_stacks();
+        Ok(Script { commands, afterwards, options, is_verbose: self.verbose, ..Script::default() })
     }
 
     fn follow(self: &Rc<Self>, session: &mut Session, probes: &[u64]) -> Result<()> {
@@ -327,6 +317,7 @@ impl Tool for Trace {
             Rc::new(RefCell::new(Progress::default())),
             jiff::Timestamp::now().as_nanosecond() as u64,
         );
+        session.shows_stacks = self.has_stacks();
         let (tool, shared) = (self.clone(), progress.clone());
         session.output.format = Format::Custom(Box::new(move |report| {
             tool.present(&probes, &mut shared.borrow_mut(), start_ns, report)

@@ -9,7 +9,8 @@ use std::process::{Child, Command, Stdio};
 use anyhow::{Context, Result, bail};
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use crate::session::{Mode, Outcome, Session};
+use crate::commands::{Outcome, attach, run_line};
+use crate::session::{Mode, Session};
 
 const PROGRAM: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/shop"));
 const SOURCE: &str = include_str!("shop.c");
@@ -79,12 +80,12 @@ fn start_server() -> Result<Server> {
 pub fn take_tour(session: &mut Session) -> Result<Server> {
     let server = start_server().context("cannot start the sample server")?;
     session.built_in_source = Some(("shop.c", SOURCE));
-    session.attach(&server.0.id().to_string())?;
+    attach(session, &server.0.id().to_string())?;
     for (lesson, commands) in TOUR {
         session.output.text(format!("\n# {lesson}"));
         for command in commands {
             session.output.echo(command);
-            match session.run_line(command, None) {
+            match run_line(session, command, None) {
                 Outcome::Done => {}
                 Outcome::Failed => bail!("the tour cannot go on; `nsdb doctor` may say why"),
                 Outcome::Quit => return Ok(server),

@@ -1,12 +1,12 @@
 //! Histograms, counts and stacks as text.
 
-use nsdb_ebpf::bucket_bounds;
-use nsdb_ebpf::plan::Buckets;
+use nsdb_debugger::model::{Aggregate, AggregateReport, Bucket, Group};
+use nsdb_debugger::text::printable;
 use unicode_width::UnicodeWidthStr;
 
-use super::escape::printable;
+use super::frame_text::frame_text;
 use super::style::{Style, duration, grouped, plural, table};
-use super::{Aggregate, AggregateReport, Bucket, Group, frame_text, value_text};
+use super::value_text::value_text;
 
 const DEFAULT_WIDTH: usize = 80;
 const LONGEST_BAR: usize = 60;
@@ -22,6 +22,7 @@ pub(super) fn render(report: &AggregateReport, style: &Style, out: &mut String) 
             groups.iter().map(|group| group.count).collect()
         }
         Aggregate::Stacks(stacks) => stacks.iter().map(|stack| stack.count).collect(),
+        _ => Vec::new(),
     };
     let total = counts.iter().fold(0u64, |total, count| total.saturating_add(*count));
     append_line!(
@@ -54,7 +55,6 @@ pub(super) fn render(report: &AggregateReport, style: &Style, out: &mut String) 
                 .lines()
                 .for_each(|line| append_line!(out, "  {line}"));
         }
-        Aggregate::Count(_) => {}
         Aggregate::Hist { groups, is_duration, step } => {
             for group in &groups[..shown] {
                 let named: Vec<String> = report
@@ -86,6 +86,7 @@ pub(super) fn render(report: &AggregateReport, style: &Style, out: &mut String) 
                 });
             }
         }
+        _ => {}
     }
     if shown < counts.len() {
         append_line!(
@@ -107,11 +108,8 @@ fn bar(count: u64, most: u64, width: usize, style: &Style) -> String {
 
 /// The empty buckets between two that are not, unless there are many.
 fn gap(before: &Bucket, after: &Bucket, step: Option<u64>) -> Option<Vec<Bucket>> {
-    let kind = step.map_or(Buckets::PowersOfTwo, |step| Buckets::Linear { step });
-    let next = |previous: &Bucket| {
-        Some(bucket_bounds(previous.high.clamp(-1 << 65, 1 << 65) + 1, kind))
-            .map(|(low, high)| Bucket { low, high, count: 0 })
-    };
+    let next =
+        |previous: &Bucket| Some(Bucket::around(previous.high.clamp(-1 << 65, 1 << 65) + 1, step));
     let empty: Vec<Bucket> = std::iter::successors(next(before), next)
         .take_while(|bucket| bucket.low < after.low)
         .take(LONGEST_GAP + 1)

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail};
-
-use super::{StackRow, printable};
+use nsdb_debugger::model::{FrameLabel, StackRow};
+use nsdb_debugger::text::printable;
 
 /// A line for each stack: its functions from the outermost, joined by `;`, and then its count.
 pub fn folded(stacks: &[StackRow]) -> String {
     let mut counts: BTreeMap<String, u64> = BTreeMap::new();
     for stack in stacks {
-        let name = |frame: &crate::target::FrameLabel| match (&*frame.function, &frame.module) {
+        let name = |frame: &FrameLabel| match (&*frame.function, &frame.module) {
             ("??", Some(module)) => format!("[{module}]"),
             ("??", None) => "[unknown]".to_string(),
             (function, _) => function.to_string(),

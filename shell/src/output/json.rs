@@ -1,10 +1,15 @@
 //! Reports as JSON, one object to a line. Written directly, since each hit passes through here.
+#![warn(clippy::wildcard_enum_match_arm)]
 
-use super::escape::push_json;
-use super::value_text::{float_text, push_decimal};
-use super::{Aggregate, AggregateReport, Detail, HitReport, NamedValue, Report, Style, value_text};
-use crate::target::{ExitStatus, FrameLabel, Line};
-use crate::value::{Extent, Target, Value};
+use nsdb_debugger::model::{
+    Aggregate, AggregateReport, Detail, ExitStatus, Extent, FrameLabel, HitReport, Line,
+    NamedValue, Pointee, Value,
+};
+use nsdb_debugger::text::{float_text, push_decimal, push_json};
+
+use super::report::Report;
+use super::style::Style;
+use super::value_text::value_text;
 
 struct Object<'a> {
     out: &'a mut String,
@@ -134,14 +139,15 @@ fn value(out: &mut String, content: &Value) {
         Value::Pointer { address, target } => object(out, |object| {
             object.address("$ptr", *address);
             match target {
-                Target::NotFollowed => {}
-                Target::Symbol(name) => {
+                Pointee::NotFollowed => {}
+                Pointee::Symbol(name) => {
                     object.text("$to", name);
                 }
-                Target::Cycle => {
+                Pointee::Cycle => {
                     object.flag("$cycle", true);
                 }
-                Target::Value(inner) => value(object.key("$to"), inner),
+                Pointee::Value(inner) => value(object.key("$to"), inner),
+                _ => {}
             }
         }),
         Value::Record { fields, .. } => {
@@ -164,6 +170,7 @@ fn value(out: &mut String, content: &Value) {
         Value::Unavailable(why) => object(out, |object| {
             object.text("$unavailable", why.to_string());
         }),
+        _ => push_json(out, content.to_string().as_bytes()),
     }
 }
 
@@ -197,6 +204,7 @@ fn hit(object: &mut Object, hit: &HitReport) {
             value(object.key("new"), new);
         }
         Detail::Variables | Detail::Values => {}
+        _ => {}
     }
 }
 
@@ -246,6 +254,7 @@ fn aggregate(top: &mut Object, report: &AggregateReport) {
                 });
             },
         ),
+        _ => {}
     }
 }
 
@@ -281,7 +290,7 @@ pub(super) fn render(report: &Report, out: &mut String) {
             top.text("type", "lost")
                 .number("probe", *probe)
                 .number("count", *count)
-                .text("reason", reason);
+                .text("reason", reason.to_string());
         }
         Report::Exit { pid, status } => {
             top.text("type", "exit").number("pid", *pid);
@@ -298,7 +307,7 @@ pub(super) fn render(report: &Report, out: &mut String) {
         Report::HeldBack(_) => {
             top.text("type", "notice").text("message", as_text());
         }
-        Report::Notice(message) => {
+        Report::Notice(message) | Report::Confirmation(message) => {
             top.text("type", "notice").text("message", message);
         }
         Report::Text(message) => {

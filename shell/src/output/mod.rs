@@ -1,36 +1,36 @@
 //! Everything that nsdb says: as text or JSON, to a terminal, a pipe or a file.
 
 mod aggregate_text;
-mod commands;
-mod escape;
 mod flamegraph;
+mod frame_text;
 mod json;
-mod printf;
+mod probe_text;
 mod report;
 mod sink;
 mod style;
 mod text;
 mod value_text;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-pub use commands::spell_command;
-pub use escape::{csv_field, printable};
 pub use flamegraph::{flamegraph, folded};
-pub use printf::format_message;
-pub use report::*;
+pub use frame_text::frame_text;
+pub use nsdb_debugger::text::printable;
+pub use probe_text::{probe_place, probe_title};
+pub use report::{FrameReport, Report};
 pub use sink::{Console, Sink};
-pub use style::{Style, grouped, plural, progress_bar, table};
-pub use text::{clock_time, frame_text};
-pub use value_text::{plain_text, value_text};
+pub use style::{Style, grouped, heading, plural, printable_line, table};
+pub use text::clock_time;
+pub use value_text::value_text;
 
-use crate::transcript::Log;
+use crate::transcript::{Log, PROMPT};
 
 type Renderer = Box<dyn FnMut(&Report) -> Option<String>>;
 
 /// On a terminal, this many hits are shown in a burst, and then this many a second.
 const BURST: f64 = 200.0;
 const HITS_PER_SECOND: f64 = 20.0;
+const SUMMARY_PERIOD: Duration = Duration::from_millis(250);
 
 pub enum Format {
     Text,
@@ -53,6 +53,7 @@ pub struct Output {
     pub is_muted: bool,
     allowance: (f64, Instant),
     held_back: u64,
+    last_summary: Instant,
     line: String,
 }
 
@@ -66,6 +67,7 @@ impl Output {
             is_muted: false,
             allowance: (BURST, Instant::now()),
             held_back: 0,
+            last_summary: Instant::now(),
             line: String::new(),
         }
     }
@@ -106,6 +108,15 @@ impl Output {
         self.emit(Report::Notice(message.as_ref()));
     }
 
+    pub fn confirm(&mut self, message: impl AsRef<str>) {
+        self.emit(Report::Confirmation(message.as_ref()));
+    }
+
+    /// An error that no part of a command is to blame for.
+    pub fn error(&mut self, message: &str) {
+        self.emit(Report::Error { message, place: None, fault: None });
+    }
+
     pub fn text(&mut self, message: impl AsRef<str>) {
         self.emit(Report::Text(message.as_ref().trim_end_matches('\n')));
     }
@@ -113,7 +124,7 @@ impl Output {
     /// Shows a command that the user did not type, as if they had.
     pub fn echo(&mut self, command: &str) {
         if matches!(self.format, Format::Text) && !self.is_muted {
-            self.sink.write(&format!("{}{}\n", crate::repl::PROMPT, printable(command)));
+            self.sink.write(&format!("{PROMPT}{}\n", printable(command)));
             self.sink.flush();
         }
     }
@@ -136,6 +147,13 @@ impl Output {
             self.held_back += 1
         }
         is_admitted
+    }
+
+    pub fn summarize_when_due(&mut self) {
+        if self.last_summary.elapsed() >= SUMMARY_PERIOD {
+            self.last_summary = Instant::now();
+            self.summarize_held_back();
+        }
     }
 
     /// Says how many hits the screen had no room for.

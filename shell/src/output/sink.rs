@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::Style;
+use super::style::Style;
 
 const FLUSH_AT: usize = 64 << 10;
 /// A write to a pipe up to this size is never mixed with another process's.

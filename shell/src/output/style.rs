@@ -2,11 +2,11 @@
 
 use std::env;
 use std::os::fd::AsFd;
-use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+use nsdb_debugger::text::printable;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
+const RESET: &str = "\x1b[0m";
 const CONTINUATION: &str = "     ";
 
 #[derive(Clone, Copy)]
@@ -17,16 +17,16 @@ pub struct Style {
     pub width: Option<usize>,
 }
 
-/// The parameters of an ANSI colour sequence.
+/// An ANSI colour sequence.
 #[derive(Clone, Copy)]
 pub struct Color(&'static str);
 
 impl Color {
-    pub const FAINT: Color = Color("2");
-    pub const FUNCTION: Color = Color("33");
-    pub const NAME: Color = Color("36");
-    pub const PLACE: Color = Color("32");
-    pub const TROUBLE: Color = Color("31");
+    pub const FAINT: Color = Color("\x1b[2m");
+    pub const FUNCTION: Color = Color("\x1b[33m");
+    pub const NAME: Color = Color("\x1b[36m");
+    pub const PLACE: Color = Color("\x1b[32m");
+    pub const TROUBLE: Color = Color("\x1b[31m");
 }
 
 impl Style {
@@ -53,13 +53,17 @@ impl Style {
         if self.is_unicode { unicode } else { ascii }
     }
 
+    pub(super) fn around(&self, color: Color) -> [&'static str; 2] {
+        if self.is_colored { [color.0, RESET] } else { ["", ""] }
+    }
+
     pub(super) fn paint(&self, out: &mut String, color: Color, write: impl FnOnce(&mut String)) {
         if self.is_colored {
-            append!(out, "\x1b[{}m", color.0);
+            out.push_str(color.0);
         }
         write(out);
         if self.is_colored {
-            out.push_str("\x1b[0m");
+            out.push_str(RESET);
         }
     }
 
@@ -157,25 +161,12 @@ pub fn table(alignment: &str, rows: &[Vec<String>]) -> String {
     out
 }
 
-/// A bar on the terminal, which appears only if the work turns out to be slow.
-pub struct Progress(ProgressBar);
-
-pub fn progress_bar(message: &'static str, total: u64) -> Progress {
-    let bar = ProgressBar::with_draw_target(Some(total), ProgressDrawTarget::hidden())
-        .with_message(message)
-        .with_finish(ProgressFinish::AndClear);
-    Progress(bar)
+/// The first row of a table.
+pub fn heading(titles: &[&str]) -> Vec<Vec<String>> {
+    vec![titles.iter().map(ToString::to_string).collect()]
 }
 
-impl Progress {
-    pub fn set_position(&self, done: u64) {
-        if self.0.is_hidden() && self.0.elapsed() > Duration::from_millis(300) {
-            self.0.set_style(
-                ProgressStyle::with_template("{msg} {wide_bar} {percent}%")
-                    .unwrap_or_else(|_| ProgressStyle::default_bar()),
-            );
-            self.0.set_draw_target(ProgressDrawTarget::stderr());
-        }
-        self.0.set_position(done);
-    }
+/// A line of a file or a program's output: escaped, but with its tabs.
+pub fn printable_line(line: &[u8]) -> String {
+    line.trim_ascii_end().split(|byte| *byte == b'\t').map(printable).collect::<Vec<_>>().join("\t")
 }

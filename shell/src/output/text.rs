@@ -3,16 +3,16 @@
 use std::cell::RefCell;
 
 use nsdb_commands::Span;
-use nsdb_dwarf::Unavailable;
+use nsdb_debugger::model::{Detail, ExitStatus, HitReport, Unavailable, Value};
+use nsdb_debugger::text::{printable, push_lines};
 use unicode_width::UnicodeWidthStr;
 
-use super::escape::{printable, push_lines};
+use super::aggregate_text;
+use super::frame_text::{write_frame, write_place, write_variable};
+use super::report::Report;
 use super::style::{Color, Style, duration, plural};
 use super::value_text::ValueWriter;
-use super::{Detail, FrameReport, HitReport, NamedValue, Report, aggregate_text};
-use crate::repl::PROMPT;
-use crate::target::{ExitStatus, FrameLabel, Line};
-use crate::value::{ListKind, Value};
+use crate::transcript::PROMPT;
 
 /// `12:04:31`, in the local time zone.
 pub fn clock_time(time_ns: u64, out: &mut String) {
@@ -33,12 +33,12 @@ pub fn clock_time(time_ns: u64, out: &mut String) {
 /// Appends whole lines. With `is_echoed`, the command at fault is on the line just above.
 pub(super) fn render(report: &Report, style: &Style, is_echoed: bool, out: &mut String) {
     let start = out.len();
-    let mut writer = ValueWriter { out, style, radix: None };
+    let mut writer = ValueWriter::new(out, style, None);
     let mut wraps = true;
     match report {
         Report::Hit(hit) => write_hit(&mut writer, hit),
         Report::Value { number, value, radix, origin, .. } => {
-            writer.radix = *radix;
+            writer.format.radix = *radix;
             writer.named(&format!("${number}"), " = ", value);
             style
                 .paint(writer.out, Color::FAINT, |out| append!(out, "    ({})", printable(origin)));
@@ -75,7 +75,12 @@ fn write_plain(report: &Report, style: &Style, is_echoed: bool, out: &mut String
         }
         Report::Lost { probe, count, reason } => {
             style.paint(out, Color::TROUBLE, |out| {
-                append!(out, "Probe {probe} lost {}: {}.", plural(*count, "hit"), printable(reason))
+                append!(
+                    out,
+                    "Probe {probe} lost {}: {}.",
+                    plural(*count, "hit"),
+                    printable(&reason.to_string())
+                )
             });
         }
         Report::Exit { pid, status } => match status {
@@ -89,9 +94,10 @@ fn write_plain(report: &Report, style: &Style, is_echoed: bool, out: &mut String
             }
             ExitStatus::Unknown => append!(out, "Process {pid} exited."),
         },
-        Report::Notice(text) | Report::Text(text) | Report::Listing { text, .. } => {
-            push_lines(out, text)
-        }
+        Report::Notice(text)
+        | Report::Confirmation(text)
+        | Report::Text(text)
+        | Report::Listing { text, .. } => push_lines(out, text),
         Report::Error { message, place, fault } => {
             write_error(message, *place, *fault, is_echoed, style, out)
         }
@@ -131,21 +137,6 @@ fn write_error(
         ' '
     });
     push_lines(out, message);
-}
-
-fn write_place(writer: &mut ValueWriter, source: Option<&Line>) {
-    if let Some(source) = source {
-        writer.out.push_str(" at ");
-        writer.style.paint(writer.out, Color::PLACE, |out| {
-            let name = printable(source.file_name());
-            push_all!(out, &name, ":", itoa::Buffer::new().format(source.number));
-        });
-    }
-}
-
-fn write_variable(writer: &mut ValueWriter, indent: &str, variable: &NamedValue) {
-    writer.out.extend(["\n", indent]);
-    writer.named(&variable.name, " = ", &variable.value);
 }
 
 fn write_header(out: &mut String, hit: &HitReport) {
@@ -196,45 +187,10 @@ fn write_hit(writer: &mut ValueWriter, hit: &HitReport) {
         });
     }
     // A line for each local that has no value would bury those that have one; `info locals` lists them.
-    let is_void = |value: &Value| matches!(value, Value::Unavailable(why) if why.to_string() == Unavailable::NotInitialized.to_string());
+    let is_void = |value: &Value| matches!(value, Value::Unavailable(Unavailable::NotInitialized));
     let locals = hit
         .values
         .iter()
         .filter(|named| shows_variables && !named.is_argument && !is_void(&named.value));
     locals.for_each(|local| write_variable(writer, "    ", local));
-}
-
-fn write_label(writer: &mut ValueWriter, label: &FrameLabel, arguments: Option<&[NamedValue]>) {
-    if &*label.function == "??" {
-        append!(writer.out, "{:#x} in ", label.address);
-    }
-    writer
-        .style
-        .paint(writer.out, Color::FUNCTION, |out| out.push_str(&printable(&*label.function)));
-    if let Some(arguments) = arguments {
-        writer.separated(" (", arguments, ")", |writer, named| match &named.value {
-            Value::Record { .. } | Value::List { kind: ListKind::Array | ListKind::Map, .. } => {
-                append!(writer.out, "{}=...", printable(&*named.name))
-            }
-            value => writer.named(&named.name, "=", value),
-        });
-    }
-    write_place(writer, label.source.as_ref());
-    if let (None, Some(module)) = (&label.source, &label.module) {
-        append!(writer.out, " from {}", printable(&**module));
-    }
-    writer.out.push_str(if label.is_inlined { " (inlined)" } else { "" });
-}
-
-/// A frame without its arguments.
-pub fn frame_text(label: &FrameLabel, style: &Style) -> String {
-    let mut out = String::new();
-    write_label(&mut ValueWriter { out: &mut out, style, radix: None }, label, None);
-    out
-}
-
-fn write_frame(writer: &mut ValueWriter, frame: &FrameReport) {
-    append!(writer.out, "\n#{} ", frame.number);
-    write_label(writer, &frame.label, Some(&frame.arguments));
-    frame.locals.iter().flatten().for_each(|local| write_variable(writer, "        ", local));
 }

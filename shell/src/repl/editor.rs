@@ -13,12 +13,14 @@ use reedline::*;
 use rustix::termios::{LocalModes, OptionalActions, Termios};
 use tokio::sync::Notify;
 
+use super::complete::{Completion, complete};
 use super::highlight::Highlighting;
-use super::{PROMPT, next};
+use super::next;
+use crate::commands::{Outcome, run_line};
 use crate::interrupt;
 use crate::output::{Console, Style};
-use crate::session::{Completion, Outcome, Session};
-use crate::transcript::without_prompt;
+use crate::session::Session;
+use crate::transcript::{PROMPT, without_prompt};
 
 const HISTORY_LINES: usize = 10_000;
 /// How often the editor looks for output to show above the prompt.
@@ -180,7 +182,7 @@ pub fn interact(session: &mut Session) -> Result<()> {
         let text = loop {
             match next(session, &inputs) {
                 Some(Input::Line(text)) => break text,
-                Some(Input::Complete(line, reply)) => drop(reply.send(session.complete(&line))),
+                Some(Input::Complete(line, reply)) => drop(reply.send(complete(session, &line))),
                 Some(Input::Failed(error)) => {
                     break 'shell Err(anyhow::Error::new(error).context("cannot read the terminal"));
                 }
@@ -192,7 +194,7 @@ pub fn interact(session: &mut Session) -> Result<()> {
             console.is_empty() && !text.contains('\n') && without_prompt(&text) == text;
         session.output.sink.set_console(None);
         let has_quit =
-            text.lines().any(|line| session.run_line(without_prompt(line), None) == Outcome::Quit);
+            text.lines().any(|line| run_line(session, without_prompt(line), None) == Outcome::Quit);
         session.output.is_echoed = false;
         if has_quit {
             break Ok(());

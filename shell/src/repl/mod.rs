@@ -1,20 +1,16 @@
 //! Where commands come from: the line editor, or lines on standard input.
 
+mod complete;
 mod editor;
 mod highlight;
+mod piped;
 
-use std::io::{BufRead, Read};
-use std::sync::mpsc::{Receiver, TryRecvError, sync_channel};
-
-use anyhow::Result;
+use std::sync::mpsc::{Receiver, TryRecvError};
 
 pub use editor::interact;
+pub use piped::read_commands;
 
-use crate::session::{Outcome, Session};
-use crate::transcript::without_prompt;
-use crate::user_files;
-
-pub const PROMPT: &str = "(nsdb) ";
+use crate::session::Session;
 
 /// Shows hits until something arrives; `None` if nothing more will, or nsdb should leave.
 fn next<T>(session: &mut Session, inputs: &Receiver<T>) -> Option<T> {
@@ -24,58 +20,4 @@ fn next<T>(session: &mut Session, inputs: &Receiver<T>) -> Option<T> {
         !matches!(received, Err(TryRecvError::Empty))
     });
     received.ok()
-}
-
-/// Sends standard input in pieces of whole lines. Lines that arrive together stay together, so that
-/// no hit moves the selection between two of them.
-fn send_lines(send: impl Fn(Result<String>) -> bool) -> std::io::Result<()> {
-    let mut input = std::io::BufReader::with_capacity(1 << 20, std::io::stdin());
-    let mut bytes = Vec::new();
-    if user_files::is_utf16(input.fill_buf()?) {
-        input.take(64 << 20).read_to_end(&mut bytes)?;
-        send(user_files::decode_text(&bytes));
-        return Ok(());
-    }
-    while (&mut input).take(1 << 20).read_until(b'\n', &mut bytes)? > 0 {
-        // The start of an overlong line is refused by the parser; its rest must not become a command.
-        if !bytes.ends_with(b"\n") && input.skip_until(b'\n')? > 0 {
-            bytes.push(b'\n');
-        }
-        if !input.buffer().contains(&b'\n')
-            && !send(user_files::decode_text(&std::mem::take(&mut bytes)))
-        {
-            break;
-        }
-    }
-    Ok(())
-}
-
-/// Runs the commands on standard input. With `stops_on_error`, the first failure ends the run.
-pub fn read_commands(session: &mut Session, stops_on_error: bool) -> Result<Outcome> {
-    let ((sender, inputs), wake) = (sync_channel(64), session.waker());
-    std::thread::Builder::new().spawn(move || {
-        let send = |text| sender.send(text).inspect(|()| wake.notify_one()).is_ok();
-        if let Err(error) = send_lines(send) {
-            send(Err(error.into()));
-        }
-        drop(sender);
-        wake.notify_one();
-    })?;
-    while let Some(text) = next(session, &inputs) {
-        if let Err(error) = &text {
-            session.report_error(&anyhow::anyhow!("cannot read standard input: {error:#}"));
-            if stops_on_error {
-                return Ok(Outcome::Failed);
-            }
-        }
-        for line in text.iter().flat_map(|text| text.lines()) {
-            match session.run_line(without_prompt(line), None) {
-                Outcome::Failed if !stops_on_error => {}
-                Outcome::Done => {}
-                ended => return Ok(ended),
-            }
-        }
-    }
-    crate::interrupt::acknowledge();
-    Ok(Outcome::Done)
 }

@@ -1,9 +1,11 @@
-//! The commands of this sitting and their output, kept for `save transcript`.
+//! The commands of this session and their output, kept for `save transcript`.
 
 use std::time::Duration;
 
+use nsdb_debugger::model::Program;
+use nsdb_debugger::text::printable;
+
 use super::{PROCESS_HEADER, PROGRAM_HEADER, Step, Transcript, output_lines};
-use crate::target::Program;
 
 /// A command's output is kept up to this size, and the rest becomes `...`.
 const OUTPUT_LIMIT: usize = 32 << 10;
@@ -29,6 +31,7 @@ struct Entry {
     command: String,
     output: String,
     is_cut: bool,
+    ends_with_exit: bool,
     /// The hits and the time of a stay at the prompt so far.
     waited: Option<(u64, Duration)>,
 }
@@ -94,7 +97,17 @@ impl Log {
 
     pub fn add_output(&mut self, text: &str) {
         self.bytes += text.len();
-        self.entries.last_mut().into_iter().for_each(|entry| entry.output.push_str(text));
+        if let Some(entry) = self.entries.last_mut() {
+            entry.output.push_str(text);
+            entry.ends_with_exit = false;
+        }
+    }
+
+    /// Marks that the last output told of a process's exit.
+    pub fn note_exit(&mut self) {
+        if let Some(entry) = self.entries.last_mut().filter(|entry| self.is_open && !entry.is_cut) {
+            entry.ends_with_exit = true;
+        }
     }
 
     /// Marks that hits were left off the screen.
@@ -120,11 +133,7 @@ impl Log {
             .waited
             .map_or((hits, elapsed), |(before, so_far)| (before + hits, so_far + elapsed));
         entry.waited = Some((hits, elapsed));
-        let has_exit = entry.output.lines().last().is_some_and(|line| {
-            line.starts_with("Process ")
-                && (line.contains(" exited") || line.contains(" was ended"))
-        });
-        if has_exit {
+        if entry.ends_with_exit {
             entry.command = bounded_wait(0, elapsed.min(LONGEST_PAUSE) + GRACE);
         } else if hits > 0 || is_counting || !entry.output.is_empty() {
             entry.command = bounded_wait(hits, elapsed.min(LONGEST_PAUSE));
@@ -164,7 +173,7 @@ impl Log {
         let steps =
             self.entries.iter().filter(|entry| !entry.command.is_empty()).map(step).collect();
         Transcript {
-            preamble: header.iter().map(|line| crate::output::printable(line).into()).collect(),
+            preamble: header.iter().map(|line| printable(line).into()).collect(),
             steps,
             ..Transcript::default()
         }

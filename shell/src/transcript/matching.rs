@@ -85,7 +85,7 @@ fn without_tallies(lines: &[String]) -> (BTreeMap<String, u64>, Vec<String>) {
     (totals, others)
 }
 
-pub(super) fn matches(command: &str, expected: &[String], actual: &[String]) -> bool {
+pub fn matches(command: &str, expected: &[String], actual: &[String]) -> bool {
     matches_in_order(command, expected, actual) || {
         let [expected, actual] = [expected, actual].map(without_tallies);
         expected.0 == actual.0 && matches_in_order(command, &expected.1, &actual.1)
@@ -113,7 +113,7 @@ fn matches_in_order(command: &str, expected: &[String], actual: &[String]) -> bo
 
 /// The actual output, in the expected lines' own words wherever those match it, so that a diff or
 /// an update shows only what really changed.
-pub(super) fn reconciled(command: &str, expected: &[String], actual: &[String]) -> Vec<String> {
+pub fn reconciled(command: &str, expected: &[String], actual: &[String]) -> Vec<String> {
     let (expected, mut next) = (prepared(expected, command), 0);
     let keep = |line: Line| {
         let found = expected.iter().skip(next).take(64).position(|own| own.matches(&line));

@@ -1,14 +1,12 @@
-//! Transcripts: the text of a sitting, which can be run again and checked.
+//! Transcripts: the text of a session, which can be run again and checked.
 
 mod log;
 mod matching;
-mod replay;
 
 pub use log::Log;
-pub use replay::{Replay, Verification};
+pub use matching::{matches, reconciled};
 
-use crate::repl::PROMPT;
-
+pub const PROMPT: &str = "(nsdb) ";
 const PROMPTS: [&str; 5] = ["(nsdb)", "(gdb)", "(pdb)", "(lldb)", "(dlv)"];
 const PROGRAM_HEADER: &str = "# program: ";
 const PROCESS_HEADER: &str = "# process: ";

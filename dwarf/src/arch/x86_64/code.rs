@@ -115,6 +115,12 @@ impl Code {
             && sum.op0_register() == jump.op0_register()
     }
 
+    /// Where the direct call that returns to `return_address` goes.
+    pub fn callee_before(&self, return_address: u64) -> Option<u64> {
+        let (_, (call, _)) = self.instructions.range(..return_address).next_back()?;
+        (call.is_call_near() && call.next_ip() == return_address).then(|| call.near_branch_target())
+    }
+
     pub fn contains(&self, address: u64) -> bool {
         self.parts.iter().any(|part| part.contains(&address))
     }
@@ -187,6 +193,13 @@ impl Code {
         let mut start = self.instructions.range(self.entry..).map(|(_, (_, bytes))| *bytes);
         let first = start.find(|bytes| *bytes != [0xf3, 0x0f, 0x1e, 0xfa] && *bytes != [0x90]);
         first == Some(&[0x55]) && start.next() == Some(&[0x48, 0x89, 0xe5])
+    }
+
+    /// Whether an instruction names `address` relative to its own.
+    pub fn refers_to(&self, address: u64) -> bool {
+        self.instructions.values().any(|(instruction, _)| {
+            instruction.is_ip_rel_memory_operand() && instruction.ip_rel_memory_address() == address
+        })
     }
 
     /// The addresses that the function loads, among which an IFUNC resolver chooses.

@@ -34,3 +34,17 @@ pub fn glibc_tls_block(module: LocationExpr) -> LocationExpr {
         LocationExpr::Const(0).binary(Operator::Less { signed: true }, block.clone());
     is_beyond.select(unused(), is_allocated.select(block, unused()))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_static_block_ends_at_the_thread_pointer_and_keeps_its_alignment() {
+        for (address, size, align, offset) in
+            [(0x1000, 4, 4, -4), (0x1000, 20, 16, -32), (0x1008, 4, 16, -8), (0x1000, 3, 0, -3)]
+        {
+            assert_eq!(static_tls_offset(address, size, align), Some(offset));
+        }
+    }
+}

@@ -11,6 +11,7 @@ mod scan;
 mod usdt_operand;
 
 pub use abi::{CallLayout, integer_argument, system_v};
+pub(crate) use abi::{Int128, system_v_with, win64, win64_home};
 pub use code::disassemble;
 pub(crate) use code::{Code, Text};
 pub(crate) use exits::ExitKind;

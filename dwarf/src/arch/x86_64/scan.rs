@@ -3,7 +3,7 @@
 use iced_x86::{FlowControl, InstructionInfoFactory, Mnemonic, OpAccess};
 
 use super::Register;
-use super::code::{Text, decode, successors, writes};
+use super::code::{Code, Text, decode, successors, writes};
 
 pub(crate) struct Branch {
     pub to: u64,
@@ -69,4 +69,24 @@ pub(crate) fn is_read_first(text: &dyn Text, address: u64, register: Register) -
 /// Whether the symbol is one that GCC or LLVM branches to in place of an indirect branch.
 pub(crate) fn is_retpoline_thunk(symbol: &str) -> bool {
     symbol.starts_with("__x86_indirect_thunk") || symbol.starts_with("__llvm_retpoline")
+}
+
+impl Code {
+    /// Whether a register is loaded on the way to a `ret` for no use but to be returned.
+    pub fn returns_in(&self, register: Register) -> bool {
+        let mut factory = InstructionInfoFactory::new();
+        let mut is_loaded = false;
+        self.instructions.values().any(|(instruction, _)| {
+            let uses = factory.info(instruction).used_registers().iter();
+            if uses.map(|used| used.register()).any(|used| Register::of(used) == Some(register)) {
+                is_loaded = matches!(
+                    instruction.mnemonic(),
+                    Mnemonic::Mov | Mnemonic::Movzx | Mnemonic::Lea
+                ) && Register::of(instruction.op0_register()) == Some(register);
+            }
+            let is_returned = is_loaded && instruction.flow_control() == FlowControl::Return;
+            is_loaded &= instruction.flow_control() == FlowControl::Next;
+            is_returned
+        })
+    }
 }

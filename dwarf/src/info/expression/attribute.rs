@@ -1,6 +1,6 @@
 //! From an entry's attributes, which may be location lists, to the expression that applies.
 
-use gimli::{AttributeValue, DwAt, constants as dw};
+use gimli::{AttributeValue, DwAt, LocationListEntry, Reader as _, SectionId, constants as dw};
 
 use super::{Evaluator, MALFORMED};
 use crate::info::{Die, Unit};
@@ -32,7 +32,11 @@ impl Evaluator {
     pub fn attribute(&self, die: &Die, name: DwAt) -> Location {
         let expression = match die.own(name) {
             Some(AttributeValue::Exprloc(expression)) => Some(expression),
-            Some(value) => self.entry_of_list(die.unit, value),
+            Some(list) => match self.view.filter(|_| name == dw::DW_AT_location).zip(views_of(die))
+            {
+                Some((view, views)) => self.entry_in_view(die.unit, list, view, views),
+                None => self.entry_of_list(die.unit, list),
+            },
             None => None,
         };
         let Some(expression) = expression else {
@@ -58,27 +62,70 @@ impl Evaluator {
             .map(|e| e.data)
     }
 
-    /// Where a parameter is as its function begins, if it lasts for no instruction after that.
-    /// GCC says so with an empty range, which the plain reading of a list skips.
-    pub fn empty_range_at_entry(&self, parameter: &Die) -> Option<Location> {
-        use gimli::RawLocListEntry as Raw;
-        let (unit, list) = (parameter.unit, parameter.own(dw::DW_AT_location)?);
-        let mut entries = unit.dwarf.attr_locations(&unit.entries, list).ok()??;
-        while let Some(mut raw) = entries.next_raw().ok()? {
-            match &mut raw {
-                Raw::AddressOrOffsetPair { end, .. }
-                | Raw::OffsetPair { end, .. }
-                | Raw::StartEnd { end, .. }
-                | Raw::StartLength { length: end, .. }
-                | Raw::StartxLength { length: end, .. } => *end = end.saturating_add(1),
-                _ => {}
-            }
-            if let Some(entry) =
-                entries.convert_raw(raw).ok()?.filter(|entry| entry.range.begin == self.address)
+    /// `views` holds the first and last view of each entry of the list.
+    fn entry_in_view(
+        &self,
+        unit: &Unit,
+        list: AttributeValue<Reader>,
+        view: u32,
+        mut views: Reader,
+    ) -> Option<gimli::Expression<Reader>> {
+        let here = (self.address, u64::from(view));
+        for entry in all_entries(unit, list) {
+            let (first, last) = (views.read_uleb128().ok()?, views.read_uleb128().ok()?);
+            if let Some(entry) = entry
+                && ((entry.range.begin, first)..(entry.range.end, last)).contains(&here)
             {
-                return self.run(entry.data.0, 0, Vec::new(), &mut 0).ok();
+                return Some(entry.data);
             }
         }
         None
     }
+
+    /// Where a parameter is as its function begins, if it lasts for no instruction after that.
+    /// GCC says so with an empty range, which the plain reading of a list skips.
+    pub fn empty_range_at_entry(&self, parameter: &Die) -> Option<Location> {
+        let mut entries =
+            all_entries(parameter.unit, parameter.own(dw::DW_AT_location)?).into_iter().flatten();
+        let entry = entries.find(|entry| entry.range.begin == self.address)?;
+        self.run(entry.data.0, 0, Vec::new(), &mut 0).ok()
+    }
+}
+
+/// The entries of a list, even those with an empty range; `None` for one of discarded code.
+fn all_entries(
+    unit: &Unit,
+    list: AttributeValue<Reader>,
+) -> Vec<Option<LocationListEntry<Reader>>> {
+    use gimli::RawLocListEntry as Raw;
+    let mut all = Vec::new();
+    let Ok(Some(mut entries)) = unit.dwarf.attr_locations(&unit.entries, list) else { return all };
+    while let Ok(Some(mut raw)) = entries.next_raw() {
+        let is_base = matches!(raw, Raw::BaseAddress { .. } | Raw::BaseAddressx { .. });
+        // gimli drops an empty range, so each is lengthened while it is converted.
+        let added = match &mut raw {
+            Raw::AddressOrOffsetPair { end, .. }
+            | Raw::OffsetPair { end, .. }
+            | Raw::StartEnd { end, .. }
+            | Raw::StartLength { length: end, .. }
+            | Raw::StartxLength { length: end, .. } => {
+                *end = end.saturating_add(1);
+                1
+            }
+            _ => 0,
+        };
+        let mut entry = entries.convert_raw(raw).ok().flatten();
+        entry.iter_mut().for_each(|entry| entry.range.end -= added);
+        all.extend((!is_base).then_some(entry));
+    }
+    all
+}
+
+/// GCC's list of views for the entry's location list.
+fn views_of(die: &Die) -> Option<Reader> {
+    let AttributeValue::SecOffset(offset) = die.own(dw::DW_AT_GNU_locviews)? else { return None };
+    let is_old = die.unit.entries.encoding().version < 5;
+    let id = if is_old { SectionId::DebugLoc } else { SectionId::DebugLocLists };
+    let section = die.unit.lazy.info.sections.get(&id).filter(|_| die.unit.skeleton.is_none())?;
+    Some(Reader::new(section.get(offset..)?, gimli::LittleEndian))
 }

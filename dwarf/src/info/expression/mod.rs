@@ -1,6 +1,8 @@
 //! Runs DWARF expressions symbolically, turning them into [`LocationExpr`]s.
 
 mod attribute;
+#[cfg(test)]
+mod tests;
 
 use gimli::{AttributeValue, Encoding, Operation, Reader as _, UnitOffset, constants as dw};
 
@@ -26,6 +28,8 @@ pub(crate) struct Evaluator {
     unit: Option<&'static Unit>,
     encoding: Encoding,
     address: u64,
+    /// Which of the statements at `address` is about to run; without it, all have.
+    view: Option<u32>,
     frame_base: FrameBase,
     nesting: usize,
 }
@@ -120,7 +124,14 @@ fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<
 impl Evaluator {
     /// For expressions of call frame information, which belong to no unit.
     pub fn for_unwinding(encoding: Encoding) -> Evaluator {
-        Evaluator { unit: None, encoding, address: 0, frame_base: Err(MALFORMED), nesting: 0 }
+        Evaluator {
+            unit: None,
+            encoding,
+            address: 0,
+            view: None,
+            frame_base: Err(MALFORMED),
+            nesting: 0,
+        }
     }
 
     /// For the locations of entries in `unit` while the program is at `address`.
@@ -129,9 +140,14 @@ impl Evaluator {
             unit: Some(unit),
             encoding: unit.entries.encoding(),
             address,
+            view: None,
             frame_base,
             nesting: 0,
         }
+    }
+
+    pub fn at_view(self, view: Option<u32>) -> Evaluator {
+        Evaluator { view, ..self }
     }
 
     /// The value of an expression that leaves one on the stack.

@@ -44,6 +44,22 @@ impl Binary {
         let mut classes = defined
             .filter_map(|(lazy, node)| lazy.die(node))
             .filter(|die| die.qualified_name().is_some_and(|own| own.replace(' ', "") == unspaced));
-        classes.next()
+        if !name.contains("(anonymous namespace)") {
+            return classes.next();
+        }
+        // Each unit may have a class of this name, and the vtable points to the methods of its own.
+        let mut classes: Vec<Die> = classes.collect();
+        if classes.len() > 1 {
+            let methods = self
+                .elf()
+                .pointers_in(vtable.address, vtable.size)
+                .into_iter()
+                .filter_map(|at| self.subprogram_at(at));
+            let owners: Vec<u64> = methods
+                .filter_map(|method| Some(method.origin_chain().last()?.parent()?.key()))
+                .collect();
+            classes.retain(|class| owners.contains(&class.key()));
+        }
+        classes.pop().filter(|_| classes.is_empty())
     }
 }

@@ -5,7 +5,7 @@ use gimli::constants as dw;
 use crate::arch::Register;
 use crate::info::{Die, Evaluator, Unit};
 use crate::languages::parameters_of;
-use crate::types::Type;
+use crate::types::{Language, Type};
 use crate::{Location, LocationExpr, Piece, Storage};
 
 /// Whether the register holds all of the value, or a pointer that is certain to be its address.
@@ -84,4 +84,16 @@ fn has_register_parameters(unit: &'static Unit) -> bool {
         })
     };
     *unit.has_register_parameters.get_or_init(|| unit.function_starts().take(SAMPLE).any(has_one))
+}
+
+/// A pair that fits one register travels in one from an `extern "C"` function, or when it is wrapped
+/// with another alignment. The debug information need not show either.
+pub(crate) fn may_be_one_register(ty: &Type, location: &Location) -> bool {
+    matches!(location, Location::Pieces(_)) && ty.size.is_some_and(|size| size <= 8)
+}
+
+/// Below `-C debuginfo=2`, a function has no entry, or looks as if it took and returned nothing.
+pub(crate) fn lacks_types(unit: &Unit, function: Option<&Die>) -> bool {
+    let mut origins = function.into_iter().flat_map(Die::origin_chain);
+    unit.language == Language::Rust && !unit.has_types() && origins.all(|die| !die.unit.has_types())
 }

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::arch::Text;
+use crate::testing::hex;
 
 const START: u64 = 0x1000;
 
@@ -24,8 +25,7 @@ impl Text for Bytes {
 }
 
 fn function(instructions: &[&str]) -> Code {
-    let hex = instructions.iter().flat_map(|instruction| instruction.split(' '));
-    let bytes = hex.map(|byte| u8::from_str_radix(byte, 16).unwrap()).collect::<Vec<_>>().leak();
+    let bytes = hex(&instructions.join(" "));
     let parts = std::iter::once(START..START + bytes.len() as u64).collect();
     Code::decode(&Bytes(bytes), parts, &[], false)
 }

@@ -1,0 +1,138 @@
+//! The probes that exist, their life in the kernel, and the hits that they send.
+
+mod accounting;
+mod aggregates;
+mod attached_plan;
+mod context;
+mod explanation;
+mod frame;
+mod hit;
+mod inspection;
+mod lifecycle;
+mod notifier;
+mod probe;
+mod stats;
+mod unwind;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use nsdb_ebpf::Batch;
+
+pub use self::aggregates::{Sample, summarize};
+use self::context::{BpfContext, RecordSource};
+pub use self::frame::Frame;
+pub use self::hit::{Hit, LiveMachine};
+pub use self::inspection::{Inspection, StackFrame};
+use self::lifecycle::Lifecycle;
+pub use self::lifecycle::ProcessEvent;
+pub use self::notifier::Notifier;
+pub use self::probe::{Probe, Stage};
+pub use self::stats::Update;
+pub use self::unwind::unwind_suspended;
+use crate::model::Error;
+use crate::target::Target;
+
+/// What a record says.
+pub enum Received {
+    /// Its `seq` is still to be given.
+    Hit(Hit),
+    Process(ProcessEvent),
+}
+
+pub struct Engine {
+    pub bpf: BpfContext,
+    pub probes: BTreeMap<u64, Probe>,
+    last_id: u64,
+    batch: Batch,
+    lifecycle: Lifecycle,
+}
+
+impl Engine {
+    pub fn new(notifier: Arc<Notifier>, buffer_size: u32) -> Engine {
+        Engine {
+            bpf: BpfContext::new(notifier, buffer_size),
+            probes: BTreeMap::new(),
+            last_id: 0,
+            batch: Batch::default(),
+            lifecycle: Lifecycle::default(),
+        }
+    }
+
+    pub fn next_id(&self) -> u64 {
+        self.last_id + 1
+    }
+
+    pub fn probe(&self, id: u64) -> Result<&Probe, Error> {
+        self.probes.get(&id).ok_or(Error::NoSuchProbe(id))
+    }
+
+    pub fn enabled(&self) -> Vec<u64> {
+        self.probes
+            .values()
+            .filter(|probe| probe.stage == Stage::Enabled)
+            .map(|probe| probe.id)
+            .collect()
+    }
+
+    pub fn insert(&mut self, probe: Probe) {
+        self.last_id = self.last_id.max(probe.id);
+        self.probes.insert(probe.id, probe);
+    }
+
+    /// Makes every record that has been sent so far available, and says how many batches wait.
+    pub fn flush(&self) -> usize {
+        self.bpf.kernel.as_ref().map_or(0, |kernel| kernel.ring().flush())
+    }
+
+    /// The next record. Each batch that has to be fetched for it is taken from `batches`.
+    pub fn receive(&mut self, target: &Target, batches: &mut usize) -> Option<Received> {
+        loop {
+            let Some(record) = self.batch.next_record() else {
+                *batches = batches.checked_sub(1)?;
+                self.batch = self.bpf.kernel.as_ref()?.ring().take_batch()?;
+                continue;
+            };
+            match self.bpf.sources.get(&record.tag()) {
+                Some(RecordSource::Probe(id, spec, planned)) => {
+                    return Some(Received::Hit(Hit::new(
+                        *id,
+                        spec.clone(),
+                        planned.clone(),
+                        record,
+                        target.space(record.pid()),
+                    )));
+                }
+                Some(RecordSource::Lifecycle(kind)) => {
+                    return Some(Received::Process(kind.read(record, &self.lifecycle)));
+                }
+                None => {}
+            }
+        }
+    }
+
+    /// Forgets the plans of deleted probes. Their records must all have been read.
+    pub fn forget_deleted(&mut self) {
+        self.bpf.sources.retain(
+            |_, source| !matches!(source, RecordSource::Probe(id, ..) if !self.probes.contains_key(id)),
+        );
+    }
+
+    /// Takes everything out of every process. The definitions and the counts stay.
+    pub fn detach_all(&mut self) {
+        for probe in self.probes.values_mut() {
+            probe.withdraw(&mut self.bpf);
+        }
+        self.lifecycle.withdraw(&mut self.bpf, None);
+    }
+
+    /// Lets go of the ring buffer, so that the next probe gets one of the size now set.
+    pub fn close_kernel(&mut self) {
+        self.lifecycle = Lifecycle::default();
+        self.bpf.kernel = None;
+    }
+
+    pub fn is_kernel_open(&self) -> bool {
+        self.bpf.kernel.is_some()
+    }
+}

@@ -1,0 +1,288 @@
+//! One probe: its definition, and the programs that carry it out.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use nsdb_commands::{Action, Diagnostic, ExprKind, ProbeSpec, Subject};
+use nsdb_ebpf::plan::Sink;
+use nsdb_ebpf::{Attachment, Interpreter, LoadedPlan, ProbeMaps};
+
+use super::LiveMachine;
+use super::attached_plan::AttachedPlan;
+use super::context::{BpfContext, RecordSource};
+use super::stats::ProbeStats;
+use crate::model::{ProbeOptions, Settings};
+use crate::plan::{
+    self, PlannedProbe, Planner, Rescope, Resolution, ResolvedLocation, RowLabel, Watched,
+};
+use crate::target::{Module, Target};
+
+pub struct Probe {
+    /// Zero for the short-lived probe that fetches what a hit did not capture.
+    pub id: u64,
+    pub spec: Rc<ProbeSpec>,
+    pub options: ProbeOptions,
+    /// As they were when the probe was set.
+    pub settings: Settings,
+    pub stage: Stage,
+    /// What a watchpoint observes, once its address is known.
+    pub watched: Option<Rc<Watched>>,
+    /// Keeps the probe to the locations in this function.
+    pub only_in: Option<Arc<str>>,
+    /// Moves its expressions into a caller's frame.
+    pub rescope: Option<Rescope>,
+    pub(super) maps: Option<Arc<ProbeMaps>>,
+    pub(super) parts: Vec<AttachedPlan>,
+    pub(super) labels: Vec<RowLabel>,
+    pub(super) stats: ProbeStats,
+    generation: u32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Enabled,
+    Disabled,
+}
+
+impl Probe {
+    pub fn new(id: u64, spec: ProbeSpec, options: ProbeOptions, settings: &Settings) -> Probe {
+        Probe {
+            id,
+            spec: spec.into(),
+            options,
+            settings: settings.clone(),
+            stage: Stage::Enabled,
+            watched: None,
+            only_in: None,
+            rescope: None,
+            maps: None,
+            parts: Vec::new(),
+            labels: Vec::new(),
+            stats: ProbeStats::default(),
+            generation: 0,
+        }
+    }
+
+    pub fn plans(&self) -> impl Iterator<Item = &PlannedProbe> {
+        self.parts.iter().map(|part| &*part.planned)
+    }
+
+    pub(super) fn counts(&self) -> nsdb_ebpf::Counts {
+        self.stats
+            .corrected(self.maps.as_ref().and_then(|maps| maps.counts().ok()).unwrap_or_default())
+    }
+
+    pub fn calls_in_progress(&self) -> u64 {
+        self.stats.calls_in_progress(&self.counts())
+    }
+
+    fn forget_calls(&mut self) {
+        self.stats.forget_calls(&self.counts());
+    }
+
+    pub fn is_pending(&self) -> bool {
+        self.parts.is_empty()
+    }
+
+    fn locations(&self, target: &Target, among: Option<&[Rc<Module>]>) -> Result<Resolution> {
+        let Subject::Code(location) = &self.spec.subject else {
+            return Ok(match self.watched.clone().filter(|_| among.is_none()) {
+                Some(watched) => Resolution::Found(vec![ResolvedLocation::Data(watched)]),
+                None => Resolution::Missing {
+                    why: "the program is not running yet".into(),
+                    awaits_module: true,
+                },
+            });
+        };
+        let phrases: Vec<_> =
+            self.spec.action.phrases().into_iter().chain(&self.spec.condition).collect();
+        let is_named = |kind: &ExprKind, name: &str| {
+            matches!(kind, ExprKind::Name(own) if own == name)
+                || matches!(kind, ExprKind::Member(_, own) if own.text == name)
+        };
+        let mentions =
+            |name: &str| phrases.iter().any(|phrase| phrase.expr.any(&|kind| is_named(kind, name)));
+        let mut resolved = plan::resolve(location, target, among, &mentions)?;
+        if let (Resolution::Found(locations), Some(name)) = (&mut resolved, &self.only_in) {
+            locations.retain(
+                |location| !matches!(location, ResolvedLocation::Function(_, function) if function.name != *name),
+            );
+        }
+        Ok(resolved)
+    }
+
+    /// Plans and attaches the locations for a generation, whose programs do not run until its gate opens.
+    fn build(
+        &mut self,
+        locations: &[ResolvedLocation],
+        generation: u32,
+        bpf: &mut BpfContext,
+        target: &Target,
+    ) -> Result<AttachedPlan> {
+        let planned = Rc::new(
+            Planner::new(
+                &self.spec,
+                &self.options,
+                self.rescope.as_ref(),
+                target,
+                &self.settings,
+                &mut self.labels,
+            )
+            .plan(locations)?,
+        );
+        let kernel = bpf.kernel()?;
+        let layout =
+            if let Sink::Aggregate(layout) = &planned.plan.sink { Some(layout) } else { None };
+        let maps = match &self.maps {
+            Some(maps) if maps.layout() == layout => maps.clone(),
+            Some(_) => bail!("its keys have other types here; delete the probe and set it again"),
+            None => self.maps.insert(Arc::new(ProbeMaps::new(layout)?)).clone(),
+        };
+        let tag = bpf.register(RecordSource::Probe(self.id, self.spec.clone(), planned.clone()));
+        let loaded = LoadedPlan::new(&kernel, &maps, &planned.plan, tag, generation)?;
+        let mut part = AttachedPlan::new(planned, loaded);
+        if self.stage == Stage::Enabled {
+            part.attach(target)?;
+        }
+        Ok(part)
+    }
+
+    pub(super) fn enable_generation(&self, target: &Target) -> Result<()> {
+        let Some(maps) = self.maps.as_ref().filter(|_| self.stage == Stage::Enabled) else {
+            return Ok(());
+        };
+        let read = |watched: &Rc<Watched>| {
+            Interpreter::new(&LiveMachine::new(target, target.process()?)?)
+                .evaluate(&watched.bits())
+                .ok()
+        };
+        Ok(maps.enable_generation(
+            self.generation,
+            self.watched.as_ref().and_then(read).unwrap_or(0),
+        )?)
+    }
+
+    /// Plans the probe afresh and puts it in place of what ran before, at one instant. On failure
+    /// nothing has changed. Gives what the user should know of the new plan.
+    pub fn arm(
+        &mut self,
+        bpf: &mut BpfContext,
+        target: &Target,
+        may_wait: bool,
+    ) -> Result<Vec<String>> {
+        let (part, notices) = match self.locations(target, None)? {
+            Resolution::Found(locations) => {
+                // Two generations of a watchpoint would need two debug registers.
+                let is_watch = self.spec.action == Action::Watch && !self.parts.is_empty();
+                if is_watch {
+                    Planner::new(
+                        &self.spec,
+                        &self.options,
+                        self.rescope.as_ref(),
+                        target,
+                        &self.settings,
+                        &mut Vec::new(),
+                    )
+                    .plan(&locations)?;
+                    self.withdraw(bpf);
+                    bpf.settle();
+                }
+                let part = self.build(&locations, self.generation + 1, bpf, target)?;
+                let notices = part.planned.notices.clone();
+                (Some(part), notices)
+            }
+            Resolution::Missing { why, awaits_module }
+                if may_wait || (awaits_module && !target.is_system_wide) =>
+            {
+                (None, vec![why])
+            }
+            Resolution::Missing { why, .. } => match &self.spec.subject {
+                Subject::Code(location) => return Err(Diagnostic::new(location.span, why).into()),
+                Subject::Data(_) => bail!(why),
+            },
+        };
+        self.generation += 1;
+        self.enable_generation(target)?;
+        self.retire(bpf, None);
+        self.forget_calls();
+        self.parts = part.into_iter().collect();
+        Ok(notices)
+    }
+
+    /// Adds the locations in modules that have just been loaded, and says how many there are.
+    pub fn extend(
+        &mut self,
+        bpf: &mut BpfContext,
+        target: &Target,
+        modules: &[Rc<Module>],
+    ) -> Result<usize> {
+        let is_probed = |module: &Rc<Module>| {
+            self.plans().flat_map(|plan| &plan.sites).any(|site| {
+                site.origin.module.as_ref().is_some_and(|own| own.number == module.number)
+            })
+        };
+        let fresh: Vec<Rc<Module>> =
+            modules.iter().filter(|module| !is_probed(module)).cloned().collect();
+        let locations = match self.locations(target, Some(&fresh))? {
+            Resolution::Found(locations) => locations,
+            Resolution::Missing { .. } => Vec::new(),
+        };
+        // A stack can run through the new modules, so its table of unwinding rules has to grow.
+        if self.spec.action == Action::Stack && !self.is_pending() {
+            self.arm(bpf, target, true)?;
+        } else if !locations.is_empty() {
+            let part = self.build(&locations, self.generation, bpf, target)?;
+            self.parts.push(part);
+            if self.parts.len() == 1 {
+                self.enable_generation(target)?;
+            }
+        }
+        Ok(locations.len())
+    }
+
+    /// Sets the probe, as it is planned, in each of the target's processes that lacks it.
+    pub fn attach(&mut self, target: &Target) -> Result<()> {
+        let parts = self
+            .parts
+            .iter_mut()
+            .filter(|_| self.stage == Stage::Enabled && self.spec.action != Action::Watch);
+        parts
+            .into_iter()
+            .try_for_each(|part| part.attach(target))
+            .with_context(|| format!("cannot set probe {}", self.id))
+    }
+
+    pub fn retire(&mut self, bpf: &mut BpfContext, only: Option<u32>) {
+        let mut attachment = Attachment::default();
+        self.parts.iter_mut().for_each(|part| part.take_attachments(only, &mut attachment));
+        bpf.retire(attachment);
+    }
+
+    /// Stops the probe at once, and starts taking it out of the target.
+    pub fn withdraw(&mut self, bpf: &mut BpfContext) {
+        self.maps.iter().for_each(|maps| drop(maps.enable_generation(0, 0)));
+        // Their returns will not be seen, which is not to say that they never return.
+        if matches!(self.spec.action, Action::Trace { .. }) && self.calls_in_progress() > 0 {
+            bpf.kernel.iter().for_each(|kernel| drop(kernel.forget_nesting()));
+        }
+        self.forget_calls();
+        self.retire(bpf, None);
+    }
+
+    /// Starts an aggregate again from nothing.
+    pub fn reset(&mut self, bpf: &mut BpfContext, target: &Target) -> Result<()> {
+        let old = self.maps.take();
+        match self.arm(bpf, target, true) {
+            Ok(_) => {
+                old.iter().for_each(|maps| drop(maps.enable_generation(0, 0)));
+                self.stats = ProbeStats::after_reset(&self.stats);
+                Ok(())
+            }
+            Err(error) => {
+                self.maps = old;
+                Err(error)
+            }
+        }
+    }
+}

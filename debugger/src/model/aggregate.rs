@@ -1,0 +1,110 @@
+//! Histograms, counts and counted stacks.
+
+use nsdb_ebpf::bucket_bounds;
+use nsdb_ebpf::plan::Buckets;
+
+use super::{FrameLabel, Value};
+
+/// An aggregate as it was at one time.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct AggregateReport {
+    /// The number of the probe.
+    pub probe: u64,
+    /// The command that sets the probe.
+    pub command: String,
+    /// The expression of each key.
+    pub key_names: Vec<String>,
+    /// The rows, the most frequent first.
+    pub aggregate: Aggregate,
+}
+
+/// The rows of an aggregate.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Aggregate {
+    /// From `hist`.
+    Hist {
+        /// A histogram for each set of keys.
+        groups: Vec<Group>,
+        /// Whether the values are nanoseconds.
+        is_duration: bool,
+        /// The width of a bucket; without one, buckets are powers of two.
+        step: Option<u64>,
+    },
+    /// From `count`. Only the keys and counts of these mean anything.
+    Count(Vec<Group>),
+    /// From `stack`.
+    Stacks(Vec<StackRow>),
+}
+
+/// The hits that have the same keys.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Group {
+    /// One for each of the report's `key_names`.
+    pub keys: Vec<Value>,
+    /// How many hits there were.
+    pub count: u64,
+    /// The sum of their values.
+    pub sum: i128,
+    /// The least value.
+    pub min: i128,
+    /// The greatest value.
+    pub max: i128,
+    /// In ascending order, without the empty ones.
+    pub buckets: Vec<Bucket>,
+}
+
+/// The hits whose values lie in one range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bucket {
+    /// The least value that belongs here.
+    pub low: i128,
+    /// The greatest.
+    pub high: i128,
+    /// How many hits there were.
+    pub count: u64,
+}
+
+/// The hits that have the same stack.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct StackRow {
+    /// Innermost first.
+    pub frames: Vec<FrameLabel>,
+    /// How many hits there were.
+    pub count: u64,
+    /// Why the outer frames are missing, if they are.
+    pub cut: Option<String>,
+    /// A process that had this stack.
+    pub pid: u32,
+    /// Empty unless stacks are counted for each process apart.
+    pub thread_name: Vec<u8>,
+}
+
+impl Bucket {
+    /// The empty bucket that `value` belongs in, in a histogram with this `step`.
+    pub fn around(value: i128, step: Option<u64>) -> Bucket {
+        let kind = step.map_or(Buckets::PowersOfTwo, |step| Buckets::Linear { step });
+        let (low, high) = bucket_bounds(value, kind);
+        Bucket { low, high, count: 0 }
+    }
+}
+
+impl Group {
+    /// Estimated by spreading each bucket's hits evenly over it.
+    pub fn percentile(&self, percent: f64) -> i128 {
+        let mut rank = self.count as f64 * percent / 100.0;
+        for bucket in self.buckets.iter().filter(|bucket| bucket.count > 0) {
+            if rank <= bucket.count as f64 {
+                let (low, high) = (bucket.low.max(self.min), bucket.high.min(self.max));
+                return low.saturating_add(
+                    (high.saturating_sub(low) as f64 * rank / bucket.count as f64).round() as i128,
+                );
+            }
+            rank -= bucket.count as f64;
+        }
+        self.max
+    }
+}

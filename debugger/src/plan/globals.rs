@@ -1,0 +1,193 @@
+//! Looking names up across a program's modules.
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use nsdb_commands::TypeTag;
+use nsdb_dwarf::types::Type;
+use nsdb_dwarf::{DeclarationKind, DynamicType, LocationExpr, Position, Variable, names};
+use nsdb_ebpf::plan::Expr;
+
+use super::{Globals, LocationLowerer, Registers};
+use crate::language::Candidate;
+use crate::operand::Operand;
+use crate::target::Module;
+
+/// What is slow to find and the same at every site, shared by the scopes of one command.
+type SubtypeCache = Rc<RefCell<HashMap<(u32, String), Vec<DynamicType>>>>;
+
+#[derive(Clone)]
+pub struct ProgramGlobals {
+    /// In the order in which they are searched.
+    modules: Vec<Rc<Module>>,
+    /// The load bias of the first module.
+    home_bias: Option<Expr>,
+    near: Option<Position>,
+    subtypes: SubtypeCache,
+    goroutine: Rc<OnceCell<Option<Type>>>,
+}
+
+impl ProgramGlobals {
+    pub fn new(modules: Vec<Rc<Module>>) -> ProgramGlobals {
+        ProgramGlobals {
+            modules,
+            home_bias: None,
+            near: None,
+            subtypes: SubtypeCache::default(),
+            goroutine: Rc::default(),
+        }
+    }
+
+    /// The same names as code in `home` sees them.
+    pub fn seen_from(
+        &self,
+        home: &Rc<Module>,
+        bias: Expr,
+        near: Option<&Position>,
+    ) -> ProgramGlobals {
+        let others = self.modules.iter().filter(|module| module.number != home.number);
+        let modules = [home].into_iter().chain(others).cloned().collect();
+        ProgramGlobals { modules, home_bias: Some(bias), near: near.cloned(), ..self.clone() }
+    }
+
+    pub fn goroutine_type(&self) -> Option<Type> {
+        self.goroutine
+            .get_or_init(|| {
+                self.type_named(Some(TypeTag::Struct), crate::language::go::runtime::GOROUTINE_TYPE)
+            })
+            .clone()
+    }
+
+    fn lower<T>(&self, module: &Module, lower: impl FnOnce(&LocationLowerer) -> T) -> T {
+        let is_home = self.modules.first().is_some_and(|home| home.number == module.number);
+        let bias =
+            self.home_bias.clone().filter(|_| is_home).unwrap_or(Expr::ModuleBias(module.number));
+        lower(&LocationLowerer::plain(module.binary(), bias, &Registers::default(), None))
+    }
+
+    /// The modules whose debug information is worth opening for any name. A system library's is in
+    /// a separate, compressed file, and is opened only for a name that its symbols have.
+    fn close_modules(&self) -> impl Iterator<Item = &Rc<Module>> {
+        self.modules
+            .iter()
+            .enumerate()
+            .filter(|(index, module)| self.is_close(*index, module))
+            .map(|(_, module)| module)
+    }
+
+    fn is_close(&self, index: usize, module: &Module) -> bool {
+        index
+            <= usize::from(
+                self.home_bias.is_some() && !self.modules[0].binary().elf().dynamic().is_executable,
+            )
+            || module.binary().elf().has_dwarf()
+    }
+
+    fn variable_in(&self, module: &Module, name: &str) -> Result<Option<Variable>, String> {
+        let mut found = module.binary().globals_named(name, self.near.as_ref());
+        if found.len() > 1 {
+            let places: Vec<String> = found
+                .iter()
+                .filter_map(|(_, source)| {
+                    Some(format!(
+                        "'{}'::{}",
+                        source.as_ref()?.file_name(),
+                        names::components(name).pop()?
+                    ))
+                })
+                .collect();
+            return Err(format!("`{name}` is ambiguous; write one of {}", places.join(", ")));
+        }
+        Ok(found.pop().map(|(variable, _)| variable))
+    }
+
+    fn function_in(&self, module: &Module, name: &str) -> Option<Operand> {
+        let function = module
+            .binary()
+            .functions_named(name)
+            .into_iter()
+            .find(|function| !function.is_inlined && !function.is_resolver)?;
+        let address =
+            self.lower(module, |lowerer| lowerer.expr(&LocationExpr::Address(function.entry)));
+        Some(Operand::in_memory(
+            function.signature().unwrap_or_else(Type::unknown_function),
+            address,
+        ))
+    }
+}
+
+impl Globals for ProgramGlobals {
+    fn value(&self, name: &str) -> Result<Option<Operand>, String> {
+        let mut untyped = None;
+        for (index, module) in self.modules.iter().enumerate() {
+            let binary = module.binary();
+            if !self.is_close(index, module)
+                && !binary.own_symbols().iter().any(|symbol| symbol.name == name)
+            {
+                continue;
+            }
+            if let Some(variable) = self.variable_in(module, name)? {
+                return Ok(Some(self.lower(module, |lowerer| lowerer.operand(&variable))));
+            } else if let Some((ty, value)) = binary.enumerator(name, self.near.as_ref()) {
+                return Ok(Some(Operand::value(ty, value)));
+            } else if let Some(function) = self.function_in(module, name) {
+                return Ok(Some(function));
+            }
+            untyped = untyped.or_else(|| {
+                binary
+                    .symbol_variable(name)
+                    .map(|variable| self.lower(module, |lowerer| lowerer.operand(&variable)))
+            });
+        }
+        Ok(untyped)
+    }
+
+    fn type_named(&self, tag: Option<TypeTag>, name: &str) -> Option<Type> {
+        let kinds = if tag.is_some() {
+            &[DeclarationKind::TaggedType][..]
+        } else {
+            &[DeclarationKind::NamedType, DeclarationKind::TaggedType]
+        };
+        let find = |module: &Rc<Module>| {
+            kinds
+                .iter()
+                .find_map(|kind| module.binary().type_named(*kind, name, self.near.as_ref()))
+        };
+        let common = || Type::from_common_name(name).filter(|_| tag.is_none());
+        self.close_modules().find_map(find).or_else(common).or_else(|| {
+            self.modules.iter().filter(|m| m.binary().debug_path().is_some()).find_map(find)
+        })
+    }
+
+    fn subtypes(&self, ty: &Type) -> Vec<Candidate> {
+        let mut candidates = Vec::new();
+        for module in self.close_modules() {
+            let mut cache = self.subtypes.borrow_mut();
+            let found = cache
+                .entry((module.number, ty.to_string()))
+                .or_insert_with(|| module.binary().dynamic_types(ty));
+            candidates.extend(found.iter().map(|dynamic| Candidate {
+                ty: dynamic.ty.clone(),
+                table:
+                    self.lower(module, |lowerer| {
+                        lowerer.expr(&LocationExpr::Address(dynamic.table))
+                    }),
+                table_size: dynamic.table_size,
+            }));
+        }
+        candidates
+    }
+
+    fn variable_names(&self, wanted: &(dyn Fn(&str) -> bool + Sync)) -> Vec<String> {
+        self.close_modules()
+            .flat_map(|module| module.binary().names(DeclarationKind::Variable, wanted))
+            .map(str::to_string)
+            .collect()
+    }
+
+    fn advice(&self) -> Option<String> {
+        let home = self.modules.first().filter(|home| !home.binary().has_debug_info())?;
+        Some(format!("{}. `$arg1`… and casts work without it", home.debug_info_advice()))
+    }
+}

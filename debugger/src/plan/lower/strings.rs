@@ -1,0 +1,217 @@
+//! Strings, and the built-in functions.
+
+use nsdb_commands::{self as syntax, Span, Word, did_you_mean};
+use nsdb_dwarf::types::{Language, Type};
+use nsdb_ebpf::plan::{Expr, Text};
+
+use super::{Lowered, Lowerer, error, truth_value};
+use crate::language::View;
+use crate::operand::{Operand, Place};
+
+const FUNCTIONS: [(&str, &str); 6] = [
+    ("startswith", "startswith(STRING, \"prefix\")"),
+    ("contains", "contains(STRING, \"part\")"),
+    ("len", "len(STRING or CONTAINER)"),
+    ("str", "str(POINTER) or str(POINTER, LENGTH)"),
+    ("sym", "sym(ADDRESS)"),
+    ("at_return", "at_return(EXPR)"),
+];
+const MAX_PATTERN: usize = 1024;
+
+/// A string that is known while planning, or one to be read.
+pub enum StringSource {
+    Known(Vec<u8>),
+    Read(Text),
+}
+
+fn is_byte(ty: &Type) -> bool {
+    ty.size == Some(1) && ty.signedness().is_some()
+}
+
+impl Lowerer<'_> {
+    /// The operand as a string. With `loosely`, bytes that are not declared as characters count too.
+    pub fn string_of(&mut self, operand: &Operand, loosely: bool) -> Option<StringSource> {
+        let operand = self.through_references(operand.clone());
+        let holds_text = |element: &Type| element.is_character() || (loosely && is_byte(element));
+        let text = match (self.view(&operand), &operand.place, operand.array()) {
+            (_, Place::Text(text), _) => text.clone(),
+            (Some(View::Text(text)), ..) => text,
+            (Some(View::Slice { element, address, count }), ..) if holds_text(&element) => {
+                Text::Counted { address, length: count }
+            }
+            (Some(View::Same(inner)), ..) => return self.string_of(&inner, loosely),
+            (Some(_), ..) => return None,
+            (None, Place::Bytes(bytes), Some((element, _))) if holds_text(&element) => {
+                return Some(StringSource::Known(
+                    bytes.strip_suffix(&[0]).unwrap_or(bytes).to_vec(),
+                ));
+            }
+            (None, _, Some((element, length))) if holds_text(&element) => {
+                let address =
+                    operand.address().unwrap_or_else(|| Expr::fail("it is not in memory"));
+                Text::Terminated {
+                    address,
+                    capacity: length.filter(|length| *length != Expr::Const(0)),
+                }
+            }
+            _ => Text::Terminated {
+                address: operand.word(),
+                capacity: operand.ty.pointee().filter(holds_text).map(|_| None)?,
+            },
+        };
+        Some(StringSource::Read(text))
+    }
+
+    fn string(&mut self, expr: &syntax::Expr) -> Lowered<StringSource> {
+        let operand = self.lower(expr)?;
+        self.string_of(&operand, true).map_or_else(|| not_a_string(&operand, expr.span), Ok)
+    }
+
+    /// Equality by content, if these are strings.
+    pub(super) fn text_equality(
+        &mut self,
+        left: &Operand,
+        right: &Operand,
+        span: Span,
+    ) -> Lowered<Option<Expr>> {
+        let has_literal = [left, right]
+            .iter()
+            .any(|side| matches!(side.place, Place::Bytes(_)) && side.array().is_some());
+        Ok(Some(match (self.string_of(left, has_literal), self.string_of(right, has_literal)) {
+            (Some(StringSource::Known(a)), Some(StringSource::Known(b))) => {
+                u64::from(a == b).into()
+            }
+            (Some(StringSource::Read(text)), Some(StringSource::Known(pattern)))
+            | (Some(StringSource::Known(pattern)), Some(StringSource::Read(text))) => {
+                text.is(checked(&pattern, span)?, &mut self.vars)
+            }
+            (Some(StringSource::Read(a)), Some(StringSource::Read(b))) => {
+                match left.ty.is_pointer()
+                    && right.ty.is_pointer()
+                    && left.ty.language != Language::Rust
+                {
+                    true => left
+                        .word()
+                        .equals(right.word())
+                        .or(left.word().and(right.word()).and(a.equals(&b, &mut self.vars))),
+                    false => a.equals(&b, &mut self.vars),
+                }
+            }
+            (None, Some(StringSource::Known(_))) => return not_a_string(left, span),
+            (Some(StringSource::Known(_)), None) => return not_a_string(right, span),
+            _ => return Ok(None),
+        }))
+    }
+
+    pub(super) fn call(&mut self, name: &Word, arguments: &[syntax::Expr]) -> Lowered<Operand> {
+        match (name.text.as_str(), arguments) {
+            (test @ ("startswith" | "contains"), [subject, wanted]) => {
+                let StringSource::Known(pattern) = self.string(wanted)? else {
+                    return error(wanted.span, "this must be a string in quotes");
+                };
+                let pattern = checked(&pattern, wanted.span)?;
+                Ok(truth_value(match (self.string(subject)?, test) {
+                    (StringSource::Known(text), "startswith") => {
+                        u64::from(text.starts_with(pattern)).into()
+                    }
+                    (StringSource::Known(text), _) => {
+                        u64::from((0..=text.len()).any(|at| text[at..].starts_with(pattern))).into()
+                    }
+                    (StringSource::Read(text), "startswith") => {
+                        text.starts_with(pattern, &mut self.vars)
+                    }
+                    (StringSource::Read(text), _) => text.contains(pattern, &mut self.vars),
+                }))
+            }
+            ("len" | "strlen", [subject]) => {
+                Ok(Operand::value(Type::integer(8, true), self.length(subject)?))
+            }
+            ("str", [subject, limit @ ..]) if limit.len() <= 1 => self.str(subject, limit.first()),
+            ("sym", [address]) => Ok(Operand::value(
+                Type::unknown_function().pointer_to(),
+                self.scalar(address)?.word(),
+            )),
+            ("at_return", [subject]) => self.lower_at_return(subject),
+            ("strcmp" | "strncmp" | "streq", _) => {
+                error(name.span, "strings compare by content with `==`; see also `startswith`")
+            }
+            (own, _) => match FUNCTIONS.iter().find(|(known, _)| *known == own) {
+                Some((_, usage)) => error(name.span, format!("write it as {usage}")),
+                None => {
+                    let hint = did_you_mean(own, FUNCTIONS.map(|(known, _)| known));
+                    error(
+                        name.span,
+                        format!(
+                            "nsdb never runs the target's code, so it cannot call `{own}`; `trace {own}` shows its calls{hint}"
+                        ),
+                    )
+                }
+            },
+        }
+    }
+
+    fn length(&mut self, subject: &syntax::Expr) -> Lowered<Expr> {
+        let operand = self.lower(subject)?;
+        let operand = self.through_references(operand);
+        let length = match (self.string_of(&operand, false), self.view(&operand)) {
+            (Some(StringSource::Known(bytes)), _) => Some((bytes.len() as u64).into()),
+            (Some(StringSource::Read(text)), _) => Some(text.length(&mut self.vars)),
+            (None, Some(view)) => view.length(&mut self.vars),
+            (None, None) => operand.array().and_then(|(_, length)| length),
+        };
+        length.map_or_else(
+            || error(subject.span, format!("this is {}, which has no length", operand.ty)),
+            Ok,
+        )
+    }
+
+    fn str(&mut self, subject: &syntax::Expr, limit: Option<&syntax::Expr>) -> Lowered<Operand> {
+        let operand = self.lower(subject)?;
+        let limit = limit.map(|limit| self.integer(limit)).transpose()?.map(|limit| {
+            let is_negative = if limit.ty.signedness() == Some(true) {
+                limit.word().is_negative()
+            } else {
+                0.into()
+            };
+            is_negative.select(Expr::fail("the length is negative"), limit.word())
+        });
+        let shorter =
+            |own: Option<Expr>| own.into_iter().chain(limit.clone()).reduce(Expr::at_most);
+        Ok(Operand::text(match self.string_of(&operand, true) {
+            Some(StringSource::Known(_) | StringSource::Read(Text::ThreadName)) => {
+                return Ok(operand);
+            }
+            Some(StringSource::Read(Text::Counted { address, length })) => {
+                Text::Counted { address, length: shorter(Some(length.clone())).unwrap_or(length) }
+            }
+            Some(StringSource::Read(Text::Terminated { address, capacity })) => {
+                Text::Terminated { address, capacity: shorter(capacity) }
+            }
+            None => Text::Terminated {
+                address: self.scalar_of(operand, subject.span)?.word(),
+                capacity: shorter(None),
+            },
+        }))
+    }
+}
+
+fn not_a_string<T>(operand: &Operand, span: Span) -> Lowered<T> {
+    let could_point = operand.ty.is_pointer()
+        || (operand.ty.signedness().is_some() && operand.ty.size == Some(8));
+    error(
+        span,
+        format!(
+            "this is {}, not a string{}",
+            operand.ty,
+            if could_point { "; `str(…)` reads it as one" } else { "" }
+        ),
+    )
+}
+
+fn checked(pattern: &[u8], span: Span) -> Lowered<&[u8]> {
+    if pattern.len() > MAX_PATTERN {
+        error(span, format!("a string to compare with may be {MAX_PATTERN} bytes at most"))
+    } else {
+        Ok(pattern)
+    }
+}

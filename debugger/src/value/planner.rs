@@ -1,0 +1,508 @@
+//! Building the read plan of an operand, within limits.
+
+use std::sync::Arc;
+
+use nsdb_dwarf::names;
+use nsdb_dwarf::types::{Kind, Language, MemberRole, Type};
+use nsdb_ebpf::plan::{Expr, Stmt, Text, Vars};
+
+use super::read_plan::PointerTarget;
+use super::{ReadPlan, Scalar};
+use crate::language::{self, Payload, Subtypes, View};
+use crate::model::{Extent, ListKind, Settings, Value};
+use crate::operand::{Operand, Place};
+
+/// A struct up to this size is captured in one read; a larger one, member by member.
+const WHOLE_OBJECT: u64 = 4096;
+/// How many reads one value's code may hold before its depth is lowered.
+const READS_PER_VALUE: usize = 400;
+const MAX_BLOCK: u64 = 16 << 10;
+const MAX_NODES: usize = 20_000;
+/// Each level is a BPF function call, and a container's own walk takes one more.
+const MAX_CONTAINER_NESTING: u32 = 3;
+/// Containers inside containers show fewer elements, or one hit could not hold them.
+const INNER_ELEMENTS: u32 = 32;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub string_size: u32,
+    pub elements: u32,
+    /// How many pointers are followed in a row. Strings and containers do not count.
+    pub depth: u32,
+    /// How many reads the value's code may hold; the depth is lowered until it fits.
+    pub reads: usize,
+}
+
+impl Limits {
+    pub fn of(settings: &Settings) -> Limits {
+        Limits {
+            string_size: settings.string_size,
+            elements: settings.elements,
+            depth: settings.depth,
+            reads: READS_PER_VALUE,
+        }
+    }
+}
+
+/// The deepest read plan that fits the limits.
+pub fn plan_read(operand: &Operand, limits: Limits, subtypes: Subtypes, vars: &Vars) -> ReadPlan {
+    let build = |depth, containers, follows_text| {
+        let mut planner = ReadPlanner { limits, subtypes, follows_text, reads: 0, nodes: 0 };
+        let read_plan = planner.read_plan(
+            operand,
+            Context { depth, containers, loops: 0, is_covered: false, vars: vars.clone() },
+        );
+        (read_plan, planner.is_spent())
+    };
+    let shallower = (0..=limits.depth)
+        .rev()
+        .map(|depth| (depth, MAX_CONTAINER_NESTING, true))
+        .chain([(0, 1, true), (0, 0, true)]);
+    let mut attempts = shallower.map(|(depth, containers, text)| build(depth, containers, text));
+    attempts.find(|(_, is_spent)| !is_spent).unwrap_or_else(|| build(0, 0, false)).0
+}
+
+struct ReadPlanner<'a> {
+    limits: Limits,
+    subtypes: Subtypes<'a>,
+    follows_text: bool,
+    reads: usize,
+    nodes: usize,
+}
+
+/// What is left at this point of the value. Siblings get copies, and so reuse variables.
+#[derive(Clone)]
+struct Context {
+    depth: u32,
+    containers: u32,
+    loops: u32,
+    is_covered: bool,
+    vars: Vars,
+}
+
+impl Context {
+    fn elsewhere(&self) -> Context {
+        Context { is_covered: false, ..self.clone() }
+    }
+}
+
+fn omitted() -> ReadPlan {
+    ReadPlan::Constant(Value::unavailable("beyond the depth limit"))
+}
+
+fn is_polymorphic(ty: &Type) -> bool {
+    let members = ty.composite().map_or(&[][..], |composite| &composite.members);
+    members.iter().any(|m| {
+        m.role == MemberRole::VtablePointer || (m.role == MemberRole::Base && is_polymorphic(&m.ty))
+    })
+}
+
+impl ReadPlanner<'_> {
+    fn is_spent(&self) -> bool {
+        self.nodes > MAX_NODES || (self.follows_text && self.reads > self.limits.reads)
+    }
+
+    fn read_plan(&mut self, operand: &Operand, mut context: Context) -> ReadPlan {
+        self.nodes += 1;
+        let ty = operand.ty.resolved();
+        if let Some(why) = operand.place.failure() {
+            return ReadPlan::Constant(Value::unavailable(why.clone()));
+        } else if self.is_spent() {
+            return omitted();
+        } else if let Place::Text(text) = &operand.place {
+            return self.text(text.clone(), false, &mut context);
+        } else if let Some(scalar) = Scalar::of(&operand.ty) {
+            let bits = u64::from(scalar.size()) * 8;
+            let high = (bits > 64).then(|| operand.place.bits(64, bits - 64));
+            return ReadPlan::Scalar {
+                scalar,
+                low: operand.place.bits(0, bits.min(64)),
+                high,
+                is_covered: context.is_covered,
+            };
+        }
+        if let (Place::Memory(address), Some(size @ 1..=WHOLE_OBJECT), false) =
+            (&operand.place, ty.size, context.is_covered)
+            && ty.composite().is_some()
+        {
+            self.reads += 1;
+            let var = context.vars.fresh();
+            let capture =
+                Stmt::Capture { address: var.get(), length: size.into(), limit: size as u32 };
+            let inner = self.read_plan(
+                &Operand::in_memory(operand.ty.clone(), var.get()),
+                Context { is_covered: true, ..context },
+            );
+            return inner.after(vec![var.set(address.clone()), capture]);
+        }
+        if let Some(view) = language::view(operand, self.subtypes, &mut context.vars) {
+            return self.view(view, context);
+        }
+        match &ty.kind {
+            Kind::Pointer { .. } => self.pointer(operand, context),
+            Kind::Array { .. } => self.array(operand, context),
+            Kind::Composite(_) if ty.size.is_none() => {
+                ReadPlan::Constant(Value::unavailable("incomplete type"))
+            }
+            Kind::Composite(_) => self.record(operand, context),
+            Kind::Complex => {
+                let half = ty.size.unwrap_or(16) / 2;
+                let mut part = |offset| {
+                    self.read_plan(
+                        &Operand::new(Type::float(half), operand.place.at(offset)),
+                        context.clone(),
+                    )
+                };
+                ReadPlan::Record {
+                    name: None,
+                    fields: vec![("real".into(), part(0)), ("imag".into(), part(half))],
+                }
+            }
+            Kind::Function { .. } => self.pointer(
+                &Operand::value(ty.pointer_to(), operand.address().unwrap_or(0.into())),
+                context,
+            ),
+            Kind::Opaque(why) => ReadPlan::Constant(Value::unavailable(*why)),
+            _ if ty.size == Some(0) => ReadPlan::Items(ListKind::Tuple, Vec::new()),
+            _ => ReadPlan::Constant(Value::unavailable(format!("a value of type {ty}"))),
+        }
+    }
+
+    fn text(&mut self, text: Text, trims_zeros: bool, context: &mut Context) -> ReadPlan {
+        self.reads += 1;
+        ReadPlan::Text {
+            text,
+            limit: self.limits.string_size,
+            trims_zeros,
+            results: (context.vars.fresh(), context.vars.fresh()),
+        }
+    }
+
+    fn pointer(&mut self, operand: &Operand, mut context: Context) -> ReadPlan {
+        let Some(object) = operand.target() else { return omitted() };
+        let is_reference =
+            matches!(operand.ty.resolved().kind, Kind::Pointer { reference: true, .. });
+        let (var, ty) = (context.vars.fresh(), object.ty.clone());
+        let deeper = Context { depth: context.depth.saturating_sub(1), ..context.elsewhere() };
+        if let Place::PointerTo(_) = operand.place {
+            let value = Box::new(self.read_plan(&object, deeper));
+            return if is_reference {
+                *value
+            } else {
+                ReadPlan::Dynamic { type_name: "synthetic pointer".into(), value }
+            };
+        }
+        let is_standard =
+            ty.resolved().name.as_deref().is_some_and(|name| name.starts_with("std::"));
+        let is_followed = context.depth > 0 && !ty.is_void() && (ty.size.is_some() || is_standard);
+        let target = match &ty.resolved().kind {
+            Kind::Function { .. } => PointerTarget::Code,
+            _ if is_reference && is_followed => {
+                return self.object(&ty, var.get(), deeper).after(vec![var.set(operand.word())]);
+            }
+            _ if ty.is_character() && self.follows_text => PointerTarget::Text(
+                self.text(
+                    Text::Terminated { address: var.get(), capacity: None },
+                    false,
+                    &mut context,
+                )
+                .into(),
+            ),
+            _ if is_followed => PointerTarget::Object(
+                ty.resolved().name.as_deref().unwrap_or_default().into(),
+                self.object(&ty, var.get(), deeper).into(),
+            ),
+            _ => PointerTarget::None,
+        };
+        ReadPlan::Pointer { address: operand.word(), var, target, is_covered: context.is_covered }
+    }
+
+    /// An object behind a pointer, as its most derived class.
+    fn object(&mut self, ty: &Type, address: Expr, mut context: Context) -> ReadPlan {
+        self.reads += 1;
+        let candidates =
+            if is_polymorphic(ty) { (self.subtypes)(ty.resolved()) } else { Vec::new() };
+        let table = context.vars.fresh();
+        let declared =
+            self.read_plan(&Operand::in_memory(ty.clone(), address.clone()), context.clone());
+        if candidates.is_empty() {
+            return declared;
+        }
+        // Two words before where a vtable pointer points is the distance to the whole object.
+        let whole = address.clone().plus(table.get().offset(-16).load(8));
+        let mut cases: Vec<(Expr, ReadPlan)> = Vec::new();
+        for candidate in candidates {
+            let value = self
+                .read_plan(
+                    &Operand::in_memory(candidate.ty.clone(), whole.clone()),
+                    context.clone(),
+                )
+                .into();
+            let is_its_table =
+                table.get().minus(candidate.table).minus(1).below(candidate.table_size);
+            cases.push((
+                is_its_table,
+                ReadPlan::Dynamic { type_name: candidate.ty.to_string().into(), value },
+            ));
+        }
+        cases.push((1.into(), declared));
+        ReadPlan::Choice(cases).after(vec![table.set(address.load(8))])
+    }
+
+    fn record(&mut self, operand: &Operand, context: Context) -> ReadPlan {
+        let mut fields = Vec::new();
+        self.add_fields(operand, &context, &mut fields);
+        let ty = operand.ty.resolved();
+        let name = ty.name.as_deref().filter(|_| ty.language == Language::Rust);
+        let name = name
+            .and_then(|name| names::components(name).pop())
+            .map(|name| names::without_arguments(name).into());
+        ReadPlan::Record { name, fields }
+    }
+
+    /// Base classes and unnamed members lend their fields to the object, as they do in the source.
+    fn add_fields(
+        &mut self,
+        operand: &Operand,
+        context: &Context,
+        fields: &mut Vec<(Arc<str>, ReadPlan)>,
+    ) {
+        for member in
+            operand.members().iter().filter(|member| member.role != MemberRole::VtablePointer)
+        {
+            let is_virtual = matches!(member.role, MemberRole::VirtualBase(_));
+            let context = if is_virtual { context.elsewhere() } else { context.clone() };
+            let part = operand.part(member);
+            let is_container =
+                language::view(&part, self.subtypes, &mut context.vars.clone()).is_some();
+            self.nodes += 1;
+            match &member.name {
+                _ if self.nodes > MAX_NODES => return,
+                Some(name) => {
+                    let hides_another = |(own, _): &&mut (Arc<str>, ReadPlan)| **own == **name;
+                    if let Some((hidden, _)) = fields.iter_mut().find(hides_another) {
+                        *hidden = format!("::{hidden}").into();
+                    }
+                    let name = name
+                        .strip_prefix("__")
+                        .filter(|rest| rest.parse::<u32>().is_ok())
+                        .unwrap_or(name);
+                    fields.push((name.into(), self.read_plan(&part, context)));
+                }
+                None if is_container => {
+                    fields.push((format!("<{}>", member.ty).into(), self.read_plan(&part, context)))
+                }
+                None => {
+                    let mut inherited = Vec::new();
+                    self.add_fields(&part, &context, &mut inherited);
+                    // A virtual base is reached along each path to it, and is one object.
+                    inherited.retain(|(name, _)| !is_virtual_duplicate(name, &part, fields));
+                    for (name, _) in inherited
+                        .iter_mut()
+                        .filter(|(name, _)| fields.iter().any(|(own, _)| own == name))
+                    {
+                        *name = format!("{}::{name}", member.ty).into();
+                    }
+                    fields.extend(inherited);
+                }
+            }
+        }
+    }
+
+    fn array(&mut self, operand: &Operand, mut context: Context) -> ReadPlan {
+        let Some((element, length)) = operand.array() else { return omitted() };
+        let is_text = element.is_character();
+        // `unsigned char` holds binary data as often as text, so it does not end at a zero.
+        let is_binary = element.signedness() == Some(false);
+        match (&operand.place, length.filter(|length| *length != Expr::Const(0) || !is_text)) {
+            (Place::Memory(address), Some(length)) if is_text && is_binary => {
+                self.text(Text::Counted { address: address.clone(), length }, true, &mut context)
+            }
+            (Place::Memory(address), capacity) if is_text => self.text(
+                Text::Terminated { address: address.clone(), capacity },
+                false,
+                &mut context,
+            ),
+            (Place::Memory(address), Some(count)) => {
+                self.slice(&element, address.clone(), count, context)
+            }
+            (Place::Memory(address), None) => self.pointer(
+                &Operand::value(element.pointer_to(), address.clone()),
+                Context { depth: 0, ..context },
+            ),
+            (Place::Bytes(bytes), _) if is_text => {
+                let bytes = bytes.split(|byte| *byte == 0).next().unwrap_or_default().to_vec();
+                ReadPlan::Constant(Value::Text { bytes, extent: Extent::Whole, address: None })
+            }
+            (Place::Value(Expr::Const(word)), Some(Expr::Const(count @ ..=8))) if is_text => {
+                let bytes = Place::Bytes(word.to_le_bytes()[..count as usize].into());
+                self.array(&Operand::new(operand.ty.clone(), bytes), context)
+            }
+            (place, Some(Expr::Const(count @ ..=4096))) => {
+                let item = |index| {
+                    Operand::new(
+                        element.clone(),
+                        place.at(index * element.size.unwrap_or(0).min(1 << 32)),
+                    )
+                };
+                ReadPlan::Items(
+                    ListKind::Array,
+                    (0..count).map(|index| self.read_plan(&item(index), context.clone())).collect(),
+                )
+            }
+            _ => ReadPlan::Constant(Value::unavailable("optimized out")),
+        }
+    }
+
+    fn item_limit(&self, context: &Context) -> u32 {
+        if context.loops == 0 {
+            self.limits.elements
+        } else {
+            self.limits.elements.min(INNER_ELEMENTS)
+        }
+    }
+
+    /// Elements that follow one another are captured in one read.
+    fn slice(
+        &mut self,
+        element: &Type,
+        address: Expr,
+        count: Expr,
+        mut context: Context,
+    ) -> ReadPlan {
+        let Some(size) = element.size.filter(|size| *size < 1 << 32) else {
+            return ReadPlan::Constant(Value::unavailable("the size of its elements is unknown"));
+        };
+        let (start, total, index) =
+            (context.vars.fresh(), context.vars.fresh(), context.vars.fresh());
+        let most =
+            if context.is_covered { self.limits.elements } else { self.item_limit(&context) };
+        let limit = count.constant().unwrap_or(u64::MAX).min(most.into());
+        let mut setup = vec![start.set(address), total.set(count)];
+        if !context.is_covered && size * limit <= MAX_BLOCK.max(8 * limit) {
+            self.reads += 1;
+            context.is_covered = true;
+            let length = total.get().at_most(limit).times(size);
+            setup.push(Stmt::Try(vec![Stmt::Capture {
+                address: start.get(),
+                length,
+                limit: (size * limit) as u32,
+            }]));
+        }
+        context.loops += 1;
+        let item = self.read_plan(
+            &Operand::in_memory(element.clone(), start.get().plus(index.get().times(size))),
+            context.clone(),
+        );
+        if context.loops > MAX_CONTAINER_NESTING + 2 && !item.capture().is_empty() {
+            return omitted();
+        }
+        ReadPlan::Sequence {
+            kind: ListKind::Array,
+            count: total.get(),
+            limit: limit as u32,
+            index,
+            step: Vec::new(),
+            item: item.into(),
+        }
+        .after(setup)
+    }
+
+    fn tuple(&mut self, items: &[Operand], context: &Context) -> ReadPlan {
+        ReadPlan::Items(
+            ListKind::Tuple,
+            items.iter().map(|item| self.read_plan(item, context.clone())).collect(),
+        )
+    }
+
+    fn view(&mut self, view: View, mut context: Context) -> ReadPlan {
+        let mut inside =
+            Context { containers: context.containers.saturating_sub(1), ..context.elsewhere() };
+        match view {
+            View::Same(operand) => self.read_plan(&operand, context),
+            View::Pointer(operand) => self.pointer(&operand, context.elsewhere()),
+            View::Tuple(items) => self.tuple(&items, &context),
+            View::Text(text) if self.follows_text => self.text(text, false, &mut context),
+            View::Choice(cases) => {
+                let case = |(condition, payload)| (condition, self.payload(payload, &context));
+                ReadPlan::Choice(cases.into_iter().map(case).collect())
+            }
+            _ if context.containers == 0 || context.loops > MAX_CONTAINER_NESTING => omitted(),
+            View::Text(_) => omitted(),
+            View::Slice { element, address, count } => self.slice(&element, address, count, inside),
+            View::Indexed { count, item } => {
+                let (index, limit) = (inside.vars.fresh(), self.item_limit(&inside));
+                inside.loops += 1;
+                self.reads += 4;
+                ReadPlan::Sequence {
+                    kind: ListKind::Array,
+                    count,
+                    limit,
+                    index,
+                    step: Vec::new(),
+                    item: self.read_plan(&item(index.get()), inside).into(),
+                }
+            }
+            View::Walk(walk) => {
+                let (index, limit) = (inside.vars.fresh(), self.item_limit(&inside));
+                inside.loops += 1;
+                self.reads += 8;
+                let (kind, item) = match walk.key {
+                    Some(key) => (ListKind::Map, self.tuple(&[key, walk.item], &inside)),
+                    None => (ListKind::Array, self.read_plan(&walk.item, inside)),
+                };
+                ReadPlan::Sequence {
+                    kind,
+                    count: walk.count,
+                    limit,
+                    index,
+                    step: walk.step,
+                    item: item.into(),
+                }
+                .after(walk.setup)
+            }
+        }
+    }
+
+    fn payload(&mut self, payload: Payload, context: &Context) -> ReadPlan {
+        match payload {
+            Payload::Nothing(name) => ReadPlan::Constant(Value::Nothing(name.into())),
+            Payload::Plain(operand) => self.read_plan(&operand, context.clone()),
+            Payload::Raw(operand) => self.record(&operand, Context { depth: 0, ..context.clone() }),
+            Payload::Dynamic(_) if context.containers == 0 => omitted(),
+            Payload::Dynamic(operand) => {
+                // What an interface holds is shown even where a pointer would not be followed.
+                let inside = Context {
+                    containers: context.containers.min(2) - 1,
+                    depth: context.depth.min(1),
+                    ..context.elsewhere()
+                };
+                ReadPlan::Dynamic {
+                    type_name: operand.ty.to_string().into(),
+                    value: self.read_plan(&operand, inside).into(),
+                }
+            }
+            Payload::Variant(name, fields) => {
+                let payload = match fields.members() {
+                    [] => None,
+                    [only] if only.name.as_deref() == Some("__0") => {
+                        Some(self.read_plan(&fields.part(only), context.clone()))
+                    }
+                    _ => Some(match self.read_plan(&fields, context.clone()) {
+                        ReadPlan::Record { fields, .. } => ReadPlan::Record { name: None, fields },
+                        other => other,
+                    }),
+                };
+                ReadPlan::Variant { name: name.into(), payload: payload.map(Box::new) }
+            }
+        }
+    }
+}
+
+fn is_virtual_duplicate(name: &str, base: &Operand, fields: &[(Arc<str>, ReadPlan)]) -> bool {
+    let is_shared =
+        |member: &nsdb_dwarf::types::Member| matches!(member.role, MemberRole::VirtualBase(_));
+    let shared = base.search(&|member| member.name.is_none(), &is_shared);
+    fields.iter().any(|(own, _)| **own == *name)
+        && shared.is_some_and(|shared| shared.member(name).is_some())
+}

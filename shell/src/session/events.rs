@@ -1,0 +1,137 @@
+//! What the shell says about each of the debugger's events.
+#![warn(clippy::wildcard_enum_match_arm)]
+
+use std::rc::Rc;
+
+use nsdb_debugger::model::{Child, ProbeChange, ProbeInfo};
+use nsdb_debugger::{Event, Hit};
+
+use super::Session;
+use crate::output::{FrameReport, Report, plural, printable, probe_place, probe_title};
+
+fn fork_notice(pid: u32, child: Child) -> String {
+    match child {
+        Child::NotFollowed => format!(
+            "Process {pid} forked. Its children are not probed; `set follow-fork on` follows them."
+        ),
+        Child::Followed(child) => format!(
+            "Following process {child}, forked by process {pid}. Its hits until now were missed."
+        ),
+        Child::Gone(child) => format!(
+            "Process {pid} forked process {child}, which was gone before it could be probed; its hits were missed."
+        ),
+        _ => format!("Process {pid} forked."),
+    }
+}
+
+fn change_notice(probe: &ProbeInfo, change: ProbeChange) -> String {
+    let title = probe_title(probe);
+    match change {
+        ProbeChange::Pending(why) => format!("{title} is now pending: {why}."),
+        ProbeChange::Failed(error) => format!("{title} is disabled: {error}"),
+        ProbeChange::Extended(modules) => format!(
+            "{title} is now set {}. {} was just loaded, and any earlier calls in it were missed.",
+            probe_place(probe),
+            printable(&modules.join(", "))
+        ),
+        ProbeChange::NotExtended(modules, error) => {
+            format!("{title} could not be set in {}: {error}", printable(&modules.join(", ")))
+        }
+        ProbeChange::Watching { is_from_start } => {
+            let caveat = if is_from_start { "" } else { " Any writes until now were missed." };
+            format!("{title} is now set on {}.{caveat}", probe.spec.subject.text())
+        }
+        _ => format!("{title} has changed."),
+    }
+}
+
+impl Session {
+    /// Shows the events that a request has caused.
+    pub fn deliver(&mut self) {
+        while self.output.sink.failure().is_none()
+            && let Some(event) = self.debugger.pending_event()
+        {
+            self.handle(event, false);
+        }
+        self.output.summarize_held_back();
+    }
+
+    /// Shows every hit sent so far, and every loss.
+    pub fn drain(&mut self) {
+        self.debugger.flush();
+        self.deliver();
+    }
+
+    pub(super) fn handle(&mut self, event: Event, shows_every_hit: bool) {
+        if !matches!(event, Event::Hit(_) | Event::Fetched) {
+            self.output.summarize_held_back();
+        }
+        match event {
+            Event::Hit(hit) => {
+                self.hits_seen += 1;
+                if shows_every_hit || self.output.admits_hit() {
+                    self.show_hit(&hit);
+                }
+            }
+            Event::Fetched => self.has_fetched = true,
+            Event::Lost { probe, count, reason } => self.output.emit(Report::Lost { probe, count, reason: &reason }),
+            Event::NeverReturned { probe, count } => self.output.notice(format!(
+                "Probe {probe}: {} never returned (an exception, a longjmp, an exit, or still running).",
+                plural(count, "call")
+            )),
+            Event::Overhead { probe, percent, limit } => self.show_overhead(probe, percent, limit),
+            Event::Probe(probe, change) => self.output.notice(change_notice(&probe, change)),
+            Event::Attached(process) => {
+                self.output.log.note_process(&process.name);
+                let threads = plural(process.threads as u64, "thread");
+                self.output.confirm(format!("Attached to {} ({}), {threads}. It keeps running.", process.pid, process.name));
+            }
+            Event::Executed { pid, name } => self.output.notice(format!(
+                "Process {pid} called exec, and is now {name}. Its new program's first hits may be missed."
+            )),
+            Event::Forked { pid, child } => self.output.notice(fork_notice(pid, child)),
+            Event::Exited { pid, status } => {
+                self.program_output.relay(&mut self.output.sink);
+                self.output.emit(Report::Exit { pid, status });
+                self.output.log.note_exit();
+            }
+            Event::Reattached { pid } => self.output.notice(format!(
+                "The thread of process {pid} that the probes were tied to has exited. \
+                 They are set again; hits in between were missed."
+            )),
+            Event::BufferReplaced => self.output.notice(
+                "The probes were out while the buffer was replaced, and hits in that time were missed.",
+            ),
+            Event::RecordingFailed(error) => self.output.error(&format!(
+                "the recording has stopped, and opens up to its last whole record: {error}"
+            )),
+            Event::Warning(warning) => self.output.notice(format!("warning: {warning}")),
+            _ => {}
+        }
+    }
+
+    fn show_hit(&mut self, hit: &Rc<Hit>) {
+        let Some(report) = hit.report() else { return };
+        self.output.emit(Report::Hit(&report));
+        if self.shows_stacks
+            && let Some(hit) = self.debugger.inspect_hit(hit).filter(|hit| hit.has_stack())
+        {
+            let frames: Vec<FrameReport> = hit.frames().map(FrameReport::bare).collect();
+            self.output.emit(Report::Backtrace { frames: &frames, cut: hit.cut() });
+        }
+    }
+
+    fn show_overhead(&mut self, probe: u64, percent: f64, limit: Option<f64>) {
+        let cost = format!("Probe {probe} costs the target about {percent:.0}% of a core");
+        if let Some(limit) = limit {
+            return self.output.notice(format!(
+                "{cost}, over the overhead-limit of {limit}%, so it is now disabled."
+            ));
+        }
+        self.output.log.pause(true);
+        self.output.notice(format!(
+            "warning: {cost} in overhead; `set overhead-limit` disables such a probe."
+        ));
+        self.output.log.pause(false);
+    }
+}
