@@ -215,7 +215,7 @@ impl Debugger {
     }
 
     fn accept(&mut self, hit: Hit) {
-        if hit.probe == super::fetch::PROBE_ID {
+        if hit.probe == super::FETCH_PROBE {
             return self.accept_fetched(hit);
         }
         let hit = self.history.keep(hit, self.settings.history_size as usize);

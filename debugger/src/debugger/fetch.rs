@@ -2,12 +2,9 @@
 
 use nsdb_commands::{Action, Phrase, ProbeSpec};
 
-use super::{Debugger, Event};
+use super::{Debugger, Event, FETCH_PROBE};
 use crate::engine::{Frame, Hit, Probe};
 use crate::model::{Error, ProbeOptions, Result, Unavailable, Value};
-
-/// The number of the short-lived probe that does the fetching.
-pub(super) const PROBE_ID: u64 = 0;
 
 /// What to take from the next hit.
 #[derive(Clone, Copy, Debug)]
@@ -67,7 +64,7 @@ impl Debugger {
             action: Action::Break { once: true, print },
             ..ProbeSpec::clone(&hit.spec)
         };
-        let mut probe = Probe::new(PROBE_ID, spec, options, &self.settings);
+        let mut probe = Probe::new(FETCH_PROBE, spec, options, &self.settings);
         (probe.only_in, probe.rescope) = (Some(origin.function.clone()), rescope);
         self.end_fetch();
         self.watch_processes()?;

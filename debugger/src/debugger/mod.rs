@@ -31,6 +31,9 @@ use crate::recording::{Recorder, Recording};
 use crate::symbols::Symbols;
 use crate::target::{Host, Target};
 
+/// The number of the short-lived probe that fetches what a hit did not capture.
+const FETCH_PROBE: u64 = 0;
+
 /// One target, the probes in it, and the hits that they have sent.
 ///
 /// It belongs to one thread. Dropping it takes every probe out, and ends a program that it launched.

@@ -6,7 +6,7 @@ use nsdb_ebpf::{Counter, Record};
 
 use super::stats::{self, Update};
 use super::{Probe, Stage};
-use crate::model::ProbeCounts;
+use crate::model::{Approximation, ProbeCounts};
 use crate::target::{Process, Target};
 
 /// More calls in progress than this are checked for ones that were left.
@@ -28,6 +28,11 @@ fn was_left(record: Record, frame: u64, target: &Target) -> bool {
 impl Probe {
     pub fn hits(&self) -> u64 {
         stats::hits(&self.counts())
+    }
+
+    /// What has made the probe miss hits while it ran.
+    pub(super) fn gaps(&self) -> Vec<Approximation> {
+        self.stats.gaps.iter().map(Approximation::of_all).collect()
     }
 
     pub fn totals(&mut self) -> ProbeCounts {

@@ -72,7 +72,13 @@ pub fn summarize(
             Aggregate::Count(groups)
         }
     };
-    AggregateReport { probe, command: spec.to_string(), key_names, aggregate }
+    AggregateReport {
+        probe,
+        command: spec.to_string(),
+        key_names,
+        aggregate,
+        approximations: Vec::new(),
+    }
 }
 
 fn stack_row(row: &AggregateRow, label: &RowLabel, target: &Target) -> StackRow {
@@ -124,6 +130,12 @@ fn stack_row(row: &AggregateRow, label: &RowLabel, target: &Target) -> StackRow 
 impl Probe {
     /// The aggregate as it is now.
     pub fn aggregate(&self, target: &Target) -> Result<AggregateReport> {
+        let planned = self.plans().flat_map(|planned| planned.approximations.iter().cloned());
+        let approximations = planned.chain(self.gaps()).collect();
+        Ok(AggregateReport { approximations, ..self.rows(target)? })
+    }
+
+    fn rows(&self, target: &Target) -> Result<AggregateReport> {
         let rows = self.maps.as_ref().map(|maps| maps.rows()).transpose()?.unwrap_or_default();
         let labelled =
             rows.iter().filter_map(|row| Some((row, self.labels.get(row.label as usize)?)));
@@ -175,6 +187,7 @@ impl Probe {
             command: self.spec.to_string(),
             key_names: Vec::new(),
             aggregate: Aggregate::Stacks(stacks),
+            approximations: Vec::new(),
         })
     }
 }

@@ -27,6 +27,7 @@ pub(super) struct ProbeStats {
     sample: (Instant, u64),
     overhead: f64,
     pub has_warned_of_overhead: bool,
+    pub gaps: Vec<String>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -53,6 +54,7 @@ impl Default for ProbeStats {
             sample: (Instant::now(), 0),
             overhead: 0.0,
             has_warned_of_overhead: false,
+            gaps: Vec::new(),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Histograms, counts and counted stacks.
 
+use std::sync::Arc;
+
 use nsdb_ebpf::bucket_bounds;
 use nsdb_ebpf::plan::Buckets;
 
@@ -17,6 +19,24 @@ pub struct AggregateReport {
     pub key_names: Vec<String>,
     /// The rows, the most frequent first.
     pub aggregate: Aggregate,
+    /// Why the rows may differ from what happened. They are exact if there is no reason here.
+    pub approximations: Vec<Approximation>,
+}
+
+/// A reason that a count may be too high or too low.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Approximation {
+    /// In words for a person: a clause with no full stop.
+    pub reason: String,
+    /// The functions whose counts it affects; none means the whole report.
+    pub functions: Vec<Arc<str>>,
+}
+
+impl Approximation {
+    pub(crate) fn of_all(reason: impl Into<String>) -> Approximation {
+        Approximation { reason: reason.into(), functions: Vec::new() }
+    }
 }
 
 /// The rows of an aggregate.

@@ -8,6 +8,7 @@ use nsdb_ebpf::arch::Word;
 use nsdb_ebpf::plan::Plan;
 
 use super::{KeyStyle, Origin, Scope, StackSource};
+use crate::model::Approximation;
 use crate::target::Frames;
 use crate::value::ReadPlan;
 
@@ -19,6 +20,8 @@ pub struct PlannedProbe {
     pub locations: usize,
     pub inlined: usize,
     pub notices: Vec<String>,
+    /// Why its sites may be passed more or less often than its locations are.
+    pub approximations: Vec<Approximation>,
 }
 
 #[derive(Clone)]

@@ -7,8 +7,8 @@ use serde_bytes::ByteBuf;
 
 use super::stored_values::StoredValue;
 use crate::model::{
-    Aggregate, AggregateReport, Bucket, Call, Detail, FrameLabel, Group, HitReport, Line, Message,
-    NamedValue, StackRow,
+    Aggregate, AggregateReport, Approximation, Bucket, Call, Detail, FrameLabel, Group, HitReport,
+    Line, Message, NamedValue, StackRow,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -73,6 +73,15 @@ pub struct StoredAggregate {
     command: String,
     key_names: Vec<String>,
     aggregate: StoredRows,
+    /// The first release wrote none, and ignores them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    approximations: Vec<StoredApproximation>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct StoredApproximation {
+    reason: String,
+    functions: Vec<Arc<str>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -247,6 +256,16 @@ impl StoredGroup {
     }
 }
 
+impl StoredApproximation {
+    pub fn of(own: &Approximation) -> StoredApproximation {
+        StoredApproximation { reason: own.reason.clone(), functions: own.functions.clone() }
+    }
+
+    pub fn restore(self) -> Approximation {
+        Approximation { reason: self.reason, functions: self.functions }
+    }
+}
+
 impl StoredAggregate {
     pub fn of(report: &AggregateReport) -> StoredAggregate {
         let stored = |groups: &[Group]| groups.iter().map(StoredGroup::of).collect();
@@ -261,6 +280,7 @@ impl StoredAggregate {
             probe: report.probe,
             command: report.command.clone(),
             key_names: report.key_names.clone(),
+            approximations: report.approximations.iter().map(StoredApproximation::of).collect(),
             aggregate: match &report.aggregate {
                 Aggregate::Hist { groups, is_duration, step } => StoredRows::Hist {
                     groups: stored(groups),
@@ -287,6 +307,11 @@ impl StoredAggregate {
             probe: self.probe,
             command: self.command,
             key_names: self.key_names,
+            approximations: self
+                .approximations
+                .into_iter()
+                .map(StoredApproximation::restore)
+                .collect(),
             aggregate: match self.aggregate {
                 StoredRows::Hist { groups, is_duration, step } => {
                     Aggregate::Hist { groups: restored(groups), is_duration, step }

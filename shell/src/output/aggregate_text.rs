@@ -96,6 +96,9 @@ pub(super) fn render(report: &AggregateReport, style: &Style, out: &mut String) 
             grouped((counts.len() - shown) as u64)
         );
     }
+    for approximation in &report.approximations {
+        append_line!(out, "  approximate: {}", printable(&approximation.reason));
+    }
 }
 
 fn bar(count: u64, most: u64, width: usize, style: &Style) -> String {

@@ -256,6 +256,16 @@ fn aggregate(top: &mut Object, report: &AggregateReport) {
         ),
         _ => {}
     }
+    if !report.approximations.is_empty() {
+        array(top.key("approximate"), &report.approximations, |out, approximation| {
+            object(out, |own| {
+                let functions = own.text("reason", &approximation.reason).key("functions");
+                array(functions, &approximation.functions, |out, name| {
+                    push_json(out, name.as_bytes())
+                });
+            });
+        });
+    }
 }
 
 pub(super) fn render(report: &Report, out: &mut String) {

@@ -196,7 +196,7 @@ impl<'a> Planner<'a> {
                 + self.settings.stack_size,
             unwind_table: unwinds.then(|| stack::unwind_table(&modules)),
         };
-        PlannedProbe { plan, sites: infos, locations, inlined, notices }
+        PlannedProbe { plan, sites: infos, locations, inlined, notices, approximations: Vec::new() }
     }
 
     fn takes_snapshot(&self) -> bool {
