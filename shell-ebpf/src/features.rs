@@ -6,7 +6,6 @@ use std::sync::OnceLock;
 
 use aya_obj::generated::{BPF_F_SLEEPABLE, BPF_F_TEST_REG_INVARIANTS};
 
-use crate::asm::{Alu, Insn, Program, R0};
 use crate::hook::ProgramKind;
 use crate::{Error, Result, maps, sys};
 
@@ -25,20 +24,12 @@ pub enum Feature {
     Fexit(u32),
 }
 
-fn load_empty(kind: ProgramKind, flags: u32, uprobe_multi: bool) -> Result<OwnedFd> {
-    kind.load(
-        &Program::new(vec![Insn::Alu(Alu::Mov, R0, 0.into()), Insn::Exit]).encode(&|_| -1)?,
-        flags,
-        uprobe_multi,
-    )
-}
-
 /// The load flags, where this kernel has them, that make the verifier reject a program on which it
 /// contradicts itself. Without them some kernels carry on silently, and later ones warn.
 pub(crate) fn strict_flags() -> u32 {
     static FLAGS: OnceLock<u32> = OnceLock::new();
     let flags = BPF_F_TEST_REG_INVARIANTS;
-    *FLAGS.get_or_init(|| load_empty(ProgramKind::Kprobe, flags, false).map_or(0, |_| flags))
+    *FLAGS.get_or_init(|| ProgramKind::Kprobe.load_empty(flags, false).map_or(0, |_| flags))
 }
 
 fn expect_error(result: io::Result<OwnedFd>, expected: i32, action: &str) -> Result<()> {
@@ -51,14 +42,14 @@ fn expect_error(result: io::Result<OwnedFd>, expected: i32, action: &str) -> Res
 pub fn check(feature: Feature) -> Result<()> {
     match feature {
         Feature::Bpf => {
-            load_empty(ProgramKind::Kprobe, 0, false)?;
+            ProgramKind::Kprobe.load_empty(0, false)?;
             maps::create("check", maps::Kind::Ring, 0, 0, 4096).map(drop)
         }
         Feature::SleepableUprobes => {
-            load_empty(ProgramKind::Uprobe, BPF_F_SLEEPABLE, false).map(drop)
+            ProgramKind::Uprobe.load_empty(BPF_F_SLEEPABLE, false).map(drop)
         }
         Feature::UprobeMulti => {
-            let program = load_empty(ProgramKind::Uprobe, 0, true)?;
+            let program = ProgramKind::Uprobe.load_empty(0, true)?;
             let attach = |pid| sys::attach_uprobes(program.as_fd(), c"/", &[[0; 3]], false, pid);
             // A directory is refused as such only by a kernel that knows the link. A negative pid
             // is refused first only since the fix that made the filter cover every thread.
@@ -72,11 +63,11 @@ pub fn check(feature: Feature) -> Result<()> {
         ),
         Feature::Watchpoints => {
             static UNWRITTEN: u64 = 0;
-            let event = sys::open_watchpoint((&raw const UNWRITTEN).addr() as u64, 8, 0);
+            let event = sys::open_watchpoint((&raw const UNWRITTEN).addr() as u64, 8, 0, true);
             event.map(drop).map_err(Error::refused("set a hardware watchpoint"))
         }
         Feature::RawTracepoints => {
-            let program = load_empty(ProgramKind::RawTracepoint { words: 0 }, 0, false)?;
+            let program = ProgramKind::RawTracepoint { words: 0 }.load_empty(0, false)?;
             expect_error(
                 sys::attach_raw(program.as_fd(), Some(c"no such tracepoint")),
                 libc::ENOENT,
@@ -86,11 +77,10 @@ pub fn check(feature: Feature) -> Result<()> {
         Feature::Kprobes => {
             sys::event_source("kprobe").map(drop).map_err(Error::refused("offer kprobes"))
         }
-        Feature::Fexit(btf_id) => load_empty(
-            ProgramKind::Fentry { module: None, btf_id, words: 0, at_return: true },
-            0,
-            false,
-        )
-        .map(drop),
+        Feature::Fexit(btf_id) => {
+            ProgramKind::Fentry { module: None, btf_id, words: 0, at_return: true }
+                .load_empty(0, false)
+                .map(drop)
+        }
     }
 }

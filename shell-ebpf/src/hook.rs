@@ -2,13 +2,13 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 
-use aya_obj::btf::{Btf, BtfType, Func, FuncLinkage, FuncProto, Int, IntEncoding};
+use aya_obj::btf::{Btf, BtfParam, BtfType, Func, FuncLinkage, FuncProto, Int, IntEncoding};
 use aya_obj::generated::bpf_attach_type::*;
 use aya_obj::generated::bpf_func_info;
 use aya_obj::generated::bpf_prog_type::*;
 
 use crate::arch::CONTEXT_WORDS;
-use crate::asm::Encoded;
+use crate::asm::{Alu, Encoded, Insn, Program, R0};
 use crate::ir::Hook;
 use crate::sys::{self, ProgramSpec};
 use crate::{Error, Result};
@@ -23,15 +23,24 @@ pub(crate) enum ProgramKind {
     Watchpoint,
 }
 
-/// BTF that declares one static function, `int f(void)`, and that function's id. Callbacks must
-/// have a type, and any will do.
-fn callback_type() -> (Btf, u32) {
+/// BTF that declares a static `int f(void)` and a global `int g(long, long)`, with their ids.
+/// Callbacks must have a type, and any will do.
+fn function_types() -> (Btf, u32, u32) {
     let mut btf = Btf::new();
-    let (int_name, name) = (btf.add_string("int"), btf.add_string("f"));
-    let int = btf.add_type(BtfType::Int(Int::new(int_name, 4, IntEncoding::Signed, 0)));
-    let prototype = btf.add_type(BtfType::FuncProto(FuncProto::new(Vec::new(), int)));
-    let function = btf.add_type(BtfType::Func(Func::new(name, prototype, FuncLinkage::Static)));
-    (btf, function)
+    let [int, long] = [("int", 4), ("long", 8)].map(|(name, size)| {
+        let name = btf.add_string(name);
+        btf.add_type(BtfType::Int(Int::new(name, size, IntEncoding::Signed, 0)))
+    });
+    let parameters =
+        ["a", "b"].map(|name| BtfParam { name_offset: btf.add_string(name), btf_type: long });
+    let mut declare = |name, parameters, linkage| {
+        let name = btf.add_string(name);
+        let prototype = btf.add_type(BtfType::FuncProto(FuncProto::new(parameters, int)));
+        btf.add_type(BtfType::Func(Func::new(name, prototype, linkage)))
+    };
+    let callback = declare("f", Vec::new(), FuncLinkage::Static);
+    let global = declare("g", parameters.into(), FuncLinkage::Global);
+    (btf, callback, global)
 }
 
 impl ProgramKind {
@@ -71,6 +80,12 @@ impl ProgramKind {
         }
     }
 
+    /// Loads a program that does nothing.
+    pub fn load_empty(&self, flags: u32, uprobe_multi: bool) -> Result<OwnedFd> {
+        let program = Program::new(vec![Insn::Alu(Alu::Mov, R0, 0.into()), Insn::Exit]);
+        self.load(&program.encode(&|_| -1)?, flags, uprobe_multi)
+    }
+
     /// `uprobe_multi` loads a uprobe program for a link with many sites rather than for perf events.
     pub fn load(&self, code: &Encoded, flags: u32, uprobe_multi: bool) -> Result<OwnedFd> {
         let refused = || Error::refused("load a BPF program");
@@ -96,7 +111,7 @@ impl ProgramKind {
             ),
             _ => (None, None),
         };
-        let (btf, type_id) = callback_type();
+        let (btf, callback, global) = function_types();
         let types = (code.functions.len() > 1)
             .then(|| sys::load_btf(&btf.to_bytes()))
             .transpose()
@@ -104,7 +119,10 @@ impl ProgramKind {
         let functions: Vec<bpf_func_info> = code
             .functions
             .iter()
-            .map(|start| bpf_func_info { insn_off: *start, type_id })
+            .map(|start| bpf_func_info {
+                insn_off: *start,
+                type_id: if code.global == Some(*start) { global } else { callback },
+            })
             .collect();
         let spec = ProgramSpec {
             kind,

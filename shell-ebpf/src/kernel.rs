@@ -1,7 +1,7 @@
 //! What all probes share: the ring buffer, the traced processes, and facts about the host.
 
 use std::os::fd::AsFd;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use crate::asm::*;
 use crate::hook::ProgramKind;
@@ -12,6 +12,7 @@ use crate::{Error, Feature, Result, Ring, check, sys};
 
 const MAX_PROCESSES: u32 = 256;
 const NESTED_STACKS: u32 = 2048;
+const PROCESS_RING_SIZE: u32 = 256 << 10;
 
 /// Offsets in the running kernel's structures.
 #[derive(Clone, Debug)]
@@ -37,22 +38,55 @@ impl TaskLayout {
     pub(crate) const PID_ENTRY_SIZE: u32 = 16;
 }
 
+/// Offsets in the running kernel's structures, by which a program sees what backs a mapping.
+#[derive(Clone, Debug)]
+pub struct MappingLayout {
+    /// In `vm_area_struct`: `vm_end`, `vm_flags`, `vm_file` and, if the kernel has userfaultfd,
+    /// `vm_userfaultfd_ctx.ctx`.
+    pub end: u32,
+    pub flags: u32,
+    pub file: u32,
+    pub userfaultfd: Option<u32>,
+    /// `file.f_inode`, `inode.i_sb` and `super_block.s_magic`.
+    pub inode: u32,
+    pub super_block: u32,
+    pub magic: u32,
+}
+
 pub(crate) struct Host {
     pub cpus: u32,
     /// How deep nsdb's pid namespace is; zero for the initial one.
     pub namespace_level: u32,
     read_layout: fn() -> Option<TaskLayout>,
     layout: OnceLock<Option<TaskLayout>>,
+    read_mapping_layout: fn() -> Option<MappingLayout>,
+    mapping_layout: OnceLock<Option<MappingLayout>>,
 }
 
 impl Host {
     /// As seen from the initial pid namespace.
     pub fn new(cpus: u32, read_layout: fn() -> Option<TaskLayout>) -> Host {
-        Host { cpus, namespace_level: 0, read_layout, layout: OnceLock::new() }
+        Host {
+            cpus,
+            namespace_level: 0,
+            read_layout,
+            layout: OnceLock::new(),
+            read_mapping_layout: || None,
+            mapping_layout: OnceLock::new(),
+        }
     }
 
     pub fn task_layout(&self) -> Result<&TaskLayout> {
         self.layout.get_or_init(self.read_layout).as_ref().ok_or(Error::NoKernelTypes)
+    }
+
+    pub fn mapping_layout(&self) -> Option<&MappingLayout> {
+        self.mapping_layout.get_or_init(self.read_mapping_layout).as_ref()
+    }
+
+    /// A watchpoint that fires in the kernel needs BTF to find the thread's own registers.
+    pub fn sees_kernel_writes(&self) -> bool {
+        self.task_layout().is_ok()
     }
 
     /// No file inside a namespace tells its depth, so a program reads it from this very thread.
@@ -86,6 +120,7 @@ pub struct Kernel {
     pub(crate) processes: RawMap,
     nesting: OnceLock<RawMap>,
     ring: Arc<Ring>,
+    process_ring: Arc<Ring>,
 }
 
 impl Kernel {
@@ -106,13 +141,31 @@ impl Kernel {
             host.namespace_level = host.find_namespace_level()?;
         }
         let has_uprobe_multi = check(Feature::UprobeMulti).is_ok();
+        let wake = Arc::new(Mutex::new(wake));
+        let waker = || {
+            let wake = wake.clone();
+            move || wake.lock().iter().for_each(|wake| wake())
+        };
         Ok(Kernel {
             host,
             has_uprobe_multi,
             processes,
             nesting: OnceLock::new(),
-            ring: Ring::open(ring_size, wake)?,
+            ring: Ring::open(ring_size, waker())?,
+            process_ring: Ring::open(PROCESS_RING_SIZE, waker())?,
         })
+    }
+
+    /// Lets uprobes fault in the pages that they read, where that is safe. Without this they read
+    /// only resident pages. `read_layout` is called only if a probe reads memory.
+    pub fn with_page_faults(mut self, read_layout: fn() -> Option<MappingLayout>) -> Kernel {
+        self.host.read_mapping_layout = read_layout;
+        self
+    }
+
+    /// The ring of [`crate::LoadedPlan::for_process_events`], which no flood of hits can fill.
+    pub fn process_ring(&self) -> &Ring {
+        &self.process_ring
     }
 
     pub fn ring(&self) -> &Ring {
@@ -141,8 +194,7 @@ impl Kernel {
 
     /// Starts the indentation of traced calls again from nothing.
     pub fn forget_nesting(&self) -> Result<()> {
-        let Some(map) = self.nesting.get() else { return Ok(()) };
-        map.entries()?.iter().try_for_each(|(key, _)| map.take(key).map(drop))
+        self.nesting.get().map_or(Ok(()), RawMap::clear)
     }
 
     /// Marks a process as traced, and says where its modules are loaded.

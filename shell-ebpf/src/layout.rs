@@ -72,7 +72,12 @@ pub mod scratch {
     pub const CALL_SIZE: u32 = 24;
     /// What a new aggregate row starts as.
     pub const BLANK_ROW: i16 = CALL - super::row::SIZE;
-    pub const FIXED_END: i16 = BLANK_ROW;
+    /// The address of a word that is being read.
+    pub const ADDRESS: i16 = BLANK_ROW - 8;
+    /// When the timing of this hit began, or zero; and how many hits it stands for.
+    pub const TIMER_START: i16 = ADDRESS - 8;
+    pub const TIMER_WEIGHT: i16 = TIMER_START - 8;
+    pub const FIXED_END: i16 = TIMER_WEIGHT;
 }
 
 /// An aggregate's row. The sum is kept in halves so that it cannot overflow, and the extremes are
@@ -112,6 +117,18 @@ pub const MAX_NESTING: i32 = 32;
 /// The probe's own state: the generation that may run, and the watched value.
 pub const ENABLED_GENERATION: i16 = 0;
 pub const WATCHED: i16 = 8;
+/// The first thread that wrote the watched value, and whether another has since.
+pub const FIRST_WRITER: i16 = 16;
+pub const HAS_OTHER_WRITERS: i16 = 24;
+pub const STATE_SIZE: usize = 32;
+
+/// The hits that a probe may capture in a second, when the current second began, and its hits.
+pub mod hit_rate {
+    pub const LIMIT: i16 = 0;
+    pub const START: i16 = 8;
+    pub const HITS: i16 = 16;
+    pub const SIZE: usize = 24;
+}
 
 #[inline]
 pub fn read_u32(bytes: &[u8], offset: i16) -> u32 {

@@ -1,15 +1,14 @@
-//! A plan that is loaded in the kernel, and its attachments to processes.
+//! A plan that is loaded in the kernel, and attaching it.
 
 use std::collections::HashMap;
-use std::ffi::CString;
-use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::sync::{Arc, Mutex};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 
 use aya_obj::generated::BPF_F_SLEEPABLE;
 
 use crate::asm::MapRole;
+use crate::attachment::{Attachment, Owner, Progress, c_string};
 use crate::compile::{Compiled, Identity, Sizes, compile};
 use crate::features::strict_flags;
 use crate::hook::ProgramKind;
@@ -18,17 +17,10 @@ use crate::layout::{self, read_u64, scratch};
 use crate::maps::{Kind, RawMap};
 use crate::{Error, Kernel, ProbeMaps, Record, Result, sys};
 
-/// A file, whether its probes fire at returns, and the words that describe each probe.
-type FileProbes<'a> = (&'a Arc<File>, bool, Vec<[u64; 3]>);
-
 /// Calls in progress get as many entries as fit in this much memory, within the bounds below.
 const CALL_MEMORY: u32 = 16 << 20;
 const CALL_BOUNDS: (u32, u32) = (2048, 32768);
 const RECENT_CALLS: u32 = 8192;
-const CLOSING_THREADS: usize = 64;
-
-/// Told of each step done and of their number; returning false gives up.
-pub type Progress<'a> = &'a mut dyn FnMut(usize, usize) -> bool;
 
 pub struct LoadedPlan {
     programs: Vec<Compiled>,
@@ -37,54 +29,10 @@ pub struct LoadedPlan {
     descriptors: HashMap<MapRole, i32>,
     /// Each program as loaded, for links with many sites (true) or for perf events.
     loaded: HashMap<(usize, bool), OwnedFd>,
-    has_uprobe_multi: bool,
     load_flags: u32,
     // The programs refer to these by descriptor.
-    _shared: (Arc<Kernel>, Arc<ProbeMaps>),
-}
-
-/// Holds probes in place. Nothing is pinned, so they go with it, or with nsdb however it ends.
-#[derive(Default)]
-pub struct Attachment {
-    links: Vec<OwnedFd>,
-}
-
-impl Attachment {
-    pub fn absorb(&mut self, mut other: Attachment) {
-        self.links.append(&mut other.links);
-    }
-
-    pub fn link_count(&self) -> usize {
-        self.links.len()
-    }
-}
-
-impl Drop for Attachment {
-    /// Closing a link waits for a grace period, and waits that overlap are shared.
-    fn drop(&mut self) {
-        let helpers = self.links.len().min(CLOSING_THREADS).saturating_sub(1);
-        let links = Mutex::new(std::mem::take(&mut self.links));
-        let close = || {
-            while let Some(link) = links.lock().ok().and_then(|mut links| links.pop()) {
-                drop(link)
-            }
-        };
-        std::thread::scope(|scope| {
-            for _ in 0..helpers {
-                drop(std::thread::Builder::new().stack_size(64 << 10).spawn_scoped(scope, close));
-            }
-            close();
-        });
-    }
-}
-
-fn c_string(text: impl Into<Vec<u8>>) -> CString {
-    CString::new(text).unwrap_or_default()
-}
-
-/// Names the very file that is open, even if it was deleted or is in another mount namespace.
-fn path_of(file: &File) -> CString {
-    c_string(format!("/proc/self/fd/{}", file.as_raw_fd()))
+    kernel: Arc<Kernel>,
+    _probe_maps: Arc<ProbeMaps>,
 }
 
 fn own_map(role: MapRole, plan: &Plan, sizes: &Sizes, max_entries: u32) -> Result<RawMap> {
@@ -135,6 +83,22 @@ impl LoadedPlan {
         Self::with_max_entries(kernel, probe_maps, plan, Identity { tag, generation }, u32::MAX)
     }
 
+    /// As [`LoadedPlan::new`], with its records going to [`Kernel::process_ring`].
+    pub fn for_process_events(
+        kernel: &Arc<Kernel>,
+        probe_maps: &Arc<ProbeMaps>,
+        plan: &Plan,
+        tag: u32,
+    ) -> Result<LoadedPlan> {
+        let (mut loaded, ring) =
+            (Self::new(kernel, probe_maps, plan, tag, 1)?, kernel.process_ring());
+        loaded.descriptors.extend([
+            (MapRole::Ring, ring.descriptor),
+            (MapRole::WakeRequest, ring.wake_descriptor),
+        ]);
+        Ok(loaded)
+    }
+
     /// Has the kernel verify each of the plan's programs as strictly as it can, and attaches none.
     pub fn verify(kernel: &Arc<Kernel>, plan: &Plan) -> Result<()> {
         // Nothing will run, and maps of full size would take most of the time.
@@ -166,6 +130,7 @@ impl LoadedPlan {
                 MapRole::Processes => kernel.processes.descriptor(),
                 MapRole::Nesting => kernel.nesting()?.descriptor(),
                 MapRole::State => probe_maps.state.descriptor(),
+                MapRole::HitRate => probe_maps.hit_rate.descriptor(),
                 MapRole::Counters => probe_maps.counters_descriptor,
                 MapRole::Rows => probe_maps.rows.as_ref().map_or(-1, |(map, _)| map.descriptor()),
                 _ => {
@@ -181,9 +146,10 @@ impl LoadedPlan {
             maps,
             descriptors,
             loaded: HashMap::new(),
-            has_uprobe_multi: kernel.has_uprobe_multi,
+
             load_flags: 0,
-            _shared: (kernel.clone(), probe_maps.clone()),
+            kernel: kernel.clone(),
+            _probe_maps: probe_maps.clone(),
         })
     }
 
@@ -210,49 +176,30 @@ impl LoadedPlan {
         process: Option<(u32, u32)>,
         progress: Progress,
     ) -> Result<Attachment> {
-        let uprobe_multi =
-            self.has_uprobe_multi && process.is_none_or(|(pid, thread)| pid == thread);
-        let thread = process.map(|(_, thread)| thread);
+        self.attach_uprobes_among(process, &|_| true, progress)
+    }
+
+    /// As [`LoadedPlan::attach_uprobes`], but only at the sites whose index `is_wanted`.
+    pub fn attach_uprobes_among(
+        &mut self,
+        process: Option<(u32, u32)>,
+        is_wanted: &dyn Fn(usize) -> bool,
+        progress: Progress,
+    ) -> Result<Attachment> {
+        let owner = Owner { process, is_multi: self.kernel.has_uprobe_multi };
         let mut attachment = Attachment::default();
         let (mut done, total) = (0, self.hooks.len());
-        for index in (0..self.programs.len())
-            .filter(|index| self.programs[*index].kind == ProgramKind::Uprobe)
-            .collect::<Vec<_>>()
-        {
-            self.load(index, uprobe_multi)?;
-            let program = self.loaded[&(index, uprobe_multi)].as_fd();
-            let mut links: Vec<FileProbes> = Vec::new();
-            for (site, cookie) in &self.programs[index].sites {
-                let Hook::Uprobe { file, offset, semaphore, at_return } = &self.hooks[*site] else {
-                    continue;
-                };
-                let place = [*offset, semaphore.unwrap_or(0), *cookie];
-                match links
-                    .iter_mut()
-                    .find(|link| uprobe_multi && Arc::ptr_eq(link.0, file) && link.1 == *at_return)
-                {
-                    Some(link) => link.2.push(place),
-                    None => links.push((file, *at_return, vec![place])),
-                }
-            }
-            for (file, at_return, places) in links {
-                let [offset, semaphore, cookie] = places[0];
-                let link = match uprobe_multi {
-                    true => sys::attach_uprobes(
-                        program,
-                        &path_of(file),
-                        &places,
-                        at_return,
-                        thread.unwrap_or(0),
-                    ),
-                    false => sys::open_uprobe(&path_of(file), offset, semaphore, at_return, thread)
-                        .and_then(|event| sys::attach_to_event(program, event.as_fd(), cookie)),
-                };
-                attachment.links.push(link.map_err(Error::refused("set a uprobe"))?);
-                done += places.len();
-                if !progress(done, total) {
-                    return Err(Error::Interrupted);
-                }
+        for index in 0..self.programs.len() {
+            if self.programs[index].kind == ProgramKind::Uprobe {
+                self.load(index, owner.is_multi)?;
+                let wanted = self.programs[index].sites.iter().filter(|(site, _)| is_wanted(*site));
+                let sites: Vec<_> =
+                    wanted.map(|(site, cookie)| (&self.hooks[*site], *cookie)).collect();
+                let program = self.loaded[&(index, owner.is_multi)].as_fd();
+                attachment.absorb(owner.attach(program, &sites, &mut |more| {
+                    done += more;
+                    progress(done, total)
+                })?);
             }
         }
         Ok(attachment)
@@ -286,13 +233,15 @@ impl LoadedPlan {
 
     /// Sets the watchpoints in one thread, from which the threads that it starts inherit them.
     pub fn attach_watchpoints(&mut self, thread: u32) -> Result<Attachment> {
+        let kernel = self.kernel.clone();
         self.attach_each(
             |kind| *kind == ProgramKind::Watchpoint,
             |hook, program, cookie| {
                 let Hook::Watchpoint { address, size } = hook else {
                     return Err(Error::Interrupted);
                 };
-                let event = sys::open_watchpoint(*address, *size, thread);
+                let event =
+                    sys::open_watchpoint(*address, *size, thread, kernel.host.sees_kernel_writes());
                 event
                     .and_then(|event| sys::attach_to_event(program.as_fd(), event.as_fd(), cookie))
                     .map_err(Error::refused("set a hardware watchpoint"))
@@ -319,6 +268,23 @@ impl LoadedPlan {
             }
         }
         Ok(attachment)
+    }
+
+    /// How often the kernel did not run a program, in any process, because a BPF program was
+    /// running on that processor. That never happens to a uprobe.
+    pub fn recursion_misses(&self) -> u64 {
+        let can_miss = |((index, _), _): &(&(usize, bool), _)| {
+            self.programs[*index].kind != ProgramKind::Uprobe
+        };
+        let programs = self.loaded.iter().filter(can_miss);
+        programs.filter_map(|(_, program)| sys::recursion_misses(program.as_fd()).ok()).sum()
+    }
+
+    /// Forgets every call in progress. A probe that was out of the target for a while would
+    /// otherwise pair a return with the entry of an earlier call in the same frame.
+    pub fn forget_calls(&self) -> Result<()> {
+        let roles = [MapRole::Calls, MapRole::EntryRegisters, MapRole::TailCalls];
+        roles.iter().filter_map(|role| self.maps.get(role)).try_for_each(RawMap::clear)
     }
 
     /// Forgets the calls in progress that `is_dead` says will never return; it is given each one's

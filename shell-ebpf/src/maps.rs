@@ -109,6 +109,10 @@ impl RawMap {
         self.access(bpf_cmd::BPF_MAP_LOOKUP_AND_DELETE_ELEM, key, &[])
     }
 
+    pub fn clear(&self) -> Result<()> {
+        self.entries()?.iter().try_for_each(|(key, _)| self.take(key).map(drop))
+    }
+
     /// A hash map's keys and values. Each bucket is read at once, so none is missed or repeated.
     pub fn entries(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         const BATCH: usize = 256;

@@ -32,6 +32,51 @@ pub enum Counter {
 
 const COUNTERS: usize = Counter::Abandoned as usize + 1;
 
+/// The counters of [`Activity`], which follow those of [`Counts`].
+#[derive(Clone, Copy)]
+pub(crate) enum Meter {
+    Passes = COUNTERS as isize,
+    IdlePasses,
+    RunNs,
+    OverRate,
+    Overtaken,
+}
+
+const SLOTS: usize = Meter::Overtaken as usize + 1;
+
+pub(crate) trait CounterSlot {
+    /// In bytes, from the first counter.
+    fn offset(self) -> i16;
+}
+
+impl CounterSlot for Counter {
+    fn offset(self) -> i16 {
+        self as i16 * 8
+    }
+}
+
+impl CounterSlot for Meter {
+    fn offset(self) -> i16 {
+        self as i16 * 8
+    }
+}
+
+/// All that a probe's programs have counted and timed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Activity {
+    pub counts: Counts,
+    /// How often a site was passed while its generation was enabled, and while it was not.
+    pub passes: u64,
+    pub idle_passes: u64,
+    /// The time spent in the programs, from a sample of the cheap hits and all of the dear ones.
+    pub run_ns: u64,
+    /// Hits that were not captured, because of [`ProbeMaps::set_hit_rate`].
+    pub over_rate: u64,
+    /// Writes to a value that several threads write, after which it was as it had last been seen.
+    pub overtaken: u64,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts([u64; COUNTERS]);
 
@@ -51,7 +96,8 @@ impl Counts {
 
 pub struct ProbeMaps {
     pub(crate) state: RawMap,
-    counters: PerCpuArray<MapData, [u64; COUNTERS]>,
+    pub(crate) hit_rate: RawMap,
+    counters: PerCpuArray<MapData, [u64; SLOTS]>,
     pub(crate) counters_descriptor: i32,
     pub(crate) rows: Option<(RawMap, AggregateLayout)>,
 }
@@ -65,7 +111,7 @@ impl ProbeMaps {
         aggregate: Option<&AggregateLayout>,
         max_rows: u32,
     ) -> Result<ProbeMaps> {
-        let counters = maps::create("counters", Kind::PerCpuArray, 4, COUNTERS as u32 * 8, 1)?;
+        let counters = maps::create("counters", Kind::PerCpuArray, 4, SLOTS as u32 * 8, 1)?;
         let rows = aggregate.map(|layout| {
             let map = RawMap::new(
                 "rows",
@@ -77,7 +123,8 @@ impl ProbeMaps {
             Result::Ok((map, layout.clone()))
         });
         Ok(ProbeMaps {
-            state: RawMap::holding("state", &[0; 16])?,
+            state: RawMap::holding("state", &[0; layout::STATE_SIZE])?,
+            hit_rate: RawMap::holding("hit_rate", &[0; layout::hit_rate::SIZE])?,
             counters_descriptor: maps::descriptor(&counters),
             counters: PerCpuArray::try_from(Map::PerCpuArray(counters))?,
             rows: rows.transpose()?,
@@ -95,12 +142,28 @@ impl ProbeMaps {
         self.state.set(&[0; 4], &[u64::from(generation), watched].map(u64::to_ne_bytes).concat())
     }
 
+    /// Limits the records that are sent in a second. The other hits are only counted.
+    pub fn set_hit_rate(&self, limit: Option<u32>) -> Result<()> {
+        self.hit_rate.set(&[0; 4], &u64::from(limit.unwrap_or(0)).to_ne_bytes())
+    }
+
     pub fn counts(&self) -> Result<Counts> {
-        let mut total = Counts::default();
+        Ok(self.activity()?.counts)
+    }
+
+    pub fn activity(&self) -> Result<Activity> {
+        let mut total = [0u64; SLOTS];
         for cpu in self.counters.get(&0, 0)?.iter() {
-            total.0.iter_mut().zip(cpu).for_each(|(sum, count)| *sum += count);
+            total.iter_mut().zip(cpu).for_each(|(sum, count)| *sum += count);
         }
-        Ok(total)
+        Ok(Activity {
+            counts: Counts(std::array::from_fn(|slot| total[slot])),
+            passes: total[Meter::Passes as usize],
+            idle_passes: total[Meter::IdlePasses as usize],
+            run_ns: total[Meter::RunNs as usize],
+            over_rate: total[Meter::OverRate as usize],
+            overtaken: total[Meter::Overtaken as usize],
+        })
     }
 
     pub fn layout(&self) -> Option<&AggregateLayout> {

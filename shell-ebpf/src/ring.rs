@@ -26,6 +26,12 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// The record that [`Batch::next_record`] will give.
+    pub fn peek(&self) -> Option<Record<'_>> {
+        let rest = self.bytes.get(self.position..)?;
+        Some(Record::new(rest.get(4..4 + read_u32(rest, 0) as usize)?))
+    }
+
     pub fn next_record(&mut self) -> Option<Record<'_>> {
         let rest = self.bytes.get(self.position..)?;
         let record = rest.get(4..4 + read_u32(rest, 0) as usize)?;

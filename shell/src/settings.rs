@@ -3,7 +3,20 @@
 use anyhow::{Result, anyhow, bail};
 use nsdb_commands::table::complete_word;
 use nsdb_commands::{Diagnostic, Word};
-use nsdb_debugger::model::Settings;
+use nsdb_debugger::model::{OverheadAction, Settings};
+
+pub const TERMINAL_HIT_RATE: u32 = 100;
+/// These give way where an abbreviation fits another setting too, so that scripts keep their meaning.
+const YIELDING: [&str; 2] = ["overhead-action", "hit-rate"];
+
+/// A person at a terminal is exploring, and should not slow a service down by accident. A script
+/// is taken to want every hit.
+pub fn at_terminal(mut settings: Settings) -> Settings {
+    settings.overhead_limit = Some(10.0);
+    settings.overhead_action = OverheadAction::Sample;
+    settings.hit_rate = Some(TERMINAL_HIT_RATE);
+    settings
+}
 
 pub struct Setting {
     pub name: &'static str,
@@ -46,11 +59,29 @@ fn on_or_off(value: bool) -> String {
     if value { "on" } else { "off" }.to_string()
 }
 
+fn is_off(text: &str) -> bool {
+    ["off", "none", "unlimited", "0"].contains(&text.to_ascii_lowercase().as_str())
+}
+
+fn hit_rate(text: &str) -> Result<Option<u32>> {
+    match text.trim_end_matches("/s").parse() {
+        _ if is_off(text) => Ok(None),
+        Ok(rate @ 1..) => Ok(Some(rate)),
+        _ => bail!("expected a number of hits a second, or `off`"),
+    }
+}
+
+fn overhead_action(text: &str) -> Result<OverheadAction> {
+    match text.to_ascii_lowercase().as_str() {
+        "sample" => Ok(OverheadAction::Sample),
+        "disable" => Ok(OverheadAction::Disable),
+        _ => bail!("expected `sample` or `disable`"),
+    }
+}
+
 fn percentage(text: &str) -> Result<Option<f64>> {
     match text.trim_end_matches('%').trim().parse::<f64>() {
-        _ if ["off", "none", "unlimited", "0"].contains(&text.to_ascii_lowercase().as_str()) => {
-            Ok(None)
-        }
+        _ if is_off(text) => Ok(None),
         Ok(percent) if percent > 0.0 && percent.is_finite() => Ok(Some(percent)),
         _ => bail!("expected a percentage such as `5%`, or `off`"),
     }
@@ -109,9 +140,24 @@ pub const SETTINGS: &[Setting] = &[
     },
     Setting {
         name: "overhead-limit",
-        summary: "Estimated share of a core above which a probe is disabled",
+        summary: "Share of a core that a probe may cost the target; 10% at a terminal, otherwise off",
         show: |s| s.overhead_limit.map_or("off".into(), |percent| format!("{percent}%")),
         set: |s, text| percentage(text).map(|value| s.overhead_limit = value),
+    },
+    Setting {
+        name: "overhead-action",
+        summary: "What happens over that limit: `sample` at a terminal, otherwise `disable`",
+        show: |s| match s.overhead_action {
+            OverheadAction::Sample => "sample".into(),
+            _ => "disable".into(),
+        },
+        set: |s, text| overhead_action(text).map(|value| s.overhead_action = value),
+    },
+    Setting {
+        name: "hit-rate",
+        summary: "Hits that a probe captures each second, the rest being counted; 100 at a terminal, otherwise off",
+        show: |s| s.hit_rate.map_or("off".into(), |rate| rate.to_string()),
+        set: |s, text| hit_rate(text).map(|value| s.hit_rate = value),
     },
     Setting {
         name: "follow-fork",
@@ -175,7 +221,12 @@ impl Setting {
     /// By its name, or a unique start of that.
     pub fn named(name: &Word) -> Result<&'static Setting> {
         let names: Vec<&str> = SETTINGS.iter().map(|setting| setting.name).collect();
-        let chosen = complete_word(&name.text, &names, "setting")
+        let first: Vec<&str> =
+            names.iter().copied().filter(|own| !YIELDING.contains(own)).collect();
+        let chosen = complete_word(&name.text, &first, "setting")
+            .ok()
+            .filter(|chosen| chosen.starts_with(&name.text.to_ascii_lowercase()))
+            .map_or_else(|| complete_word(&name.text, &names, "setting"), Ok)
             .map_err(|why| Diagnostic::new(name.span, why))?;
         SETTINGS
             .iter()

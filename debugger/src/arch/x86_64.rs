@@ -9,6 +9,11 @@ use nsdb_ebpf::plan::Expr;
 pub const LONGEST_INSTRUCTION: usize = 15;
 /// The instruction at which a USDT note points.
 pub const USDT_NOP: &[u8] = &[0x90];
+/// `int3`, which the kernel writes over the first byte of a probed instruction.
+pub const BREAKPOINT: u8 = 0xcc;
+/// The registers of a function's arguments. A system call keeps the first three.
+pub const ARGUMENT_REGISTERS: [Register; 6] =
+    [Register::RDI, Register::RSI, Register::RDX, Register::RCX, Register(8), Register(9)];
 /// A call pushes its return address, so the stack pointer at entry is this far below the CFA.
 pub const RETURN_ADDRESS_SIZE: i64 = 8;
 /// How many integer arguments of a kernel function are passed in registers.
@@ -33,6 +38,17 @@ pub fn single_step_ns() -> u32 {
     static IS_GUEST: LazyLock<bool> =
         LazyLock::new(|| std::arch::x86_64::__cpuid(1).ecx >> 31 == 1);
     if *IS_GUEST { 13_000 } else { 2_000 }
+}
+
+/// In a function that only makes a system call, where the branch on its result is. The kernel
+/// emulates that branch, and none of the instructions before it.
+pub fn branch_after_system_call(code: &[u8]) -> Option<u64> {
+    let (code, skipped) =
+        code.strip_prefix(b"\xf3\x0f\x1e\xfa").map_or((code, 0), |rest| (rest, 4));
+    // mov $NUMBER, %eax; syscall; cmp $LIMIT, %rax; ja or jae
+    let is_wrapper =
+        matches!(code, [0xb8, _, _, _, _, 0x0f, 0x05, 0x48, 0x3d, _, _, _, _, 0x73 | 0x77, ..]);
+    is_wrapper.then_some(skipped + 13)
 }
 
 pub fn is_kernel_address(address: u64) -> bool {

@@ -1,92 +1,17 @@
-//! What happens without a request, and how a client gets it.
+//! How a client gets events.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use nsdb_commands::Action;
 
-use super::Debugger;
-use crate::engine::{Hit, Received, Stage, Update};
-use crate::model::{Child, Error, ExitStatus, LossReason, ProbeChange, ProbeInfo, ProcessInfo};
+use super::{Debugger, Event};
+use crate::engine::{Hit, Received, Update};
 
 /// How often the counters are read.
 const HOUSEKEEPING: Duration = Duration::from_millis(250);
 /// Under a flood the clock is read only once in this many records.
 const RECORDS_PER_CLOCK_READ: u32 = 64;
-const WARNING_OVERHEAD: f64 = 10.0;
-
-/// Something that has happened. Events come in the order in which the debugger learned of them.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum Event {
-    /// A probe has reported. Its values are decoded only when they are asked for.
-    Hit(Rc<Hit>),
-    /// The hit that [`Debugger::begin_fetch`] asked for has come.
-    Fetched,
-    /// A probe was hit, and could not report.
-    Lost {
-        /// The probe's number.
-        probe: u64,
-        /// How many hits, since the last such event.
-        count: u64,
-        /// Why.
-        reason: LossReason,
-    },
-    /// Traced calls were left by an exception, a `longjmp` or an exit.
-    NeverReturned {
-        /// The probe's number.
-        probe: u64,
-        /// How many calls, since the last such event.
-        count: u64,
-    },
-    /// A probe costs the target much.
-    Overhead {
-        /// The probe's number.
-        probe: u64,
-        /// Its cost, in percent of one core.
-        percent: f64,
-        /// The limit that this is over, if it is: the probe is then disabled.
-        limit: Option<f64>,
-    },
-    /// A probe has changed.
-    Probe(Box<ProbeInfo>, ProbeChange),
-    /// This process is now the target.
-    Attached(ProcessInfo),
-    /// A process has replaced its program, whose first hits may be missed.
-    Executed {
-        /// The process.
-        pid: u32,
-        /// Its new name, escaped for a terminal.
-        name: String,
-    },
-    /// A process has forked.
-    Forked {
-        /// The parent.
-        pid: u32,
-        /// What became of the child.
-        child: Child,
-    },
-    /// A process has ended. All its hits have been given.
-    Exited {
-        /// The process.
-        pid: u32,
-        /// How it ended.
-        status: ExitStatus,
-    },
-    /// The thread that a process's probes were tied to has exited. They are set again, and hits in
-    /// between were missed.
-    Reattached {
-        /// The process.
-        pid: u32,
-    },
-    /// The probes were out while the ring buffer was replaced, and hits in that time were missed.
-    BufferReplaced,
-    /// The recording could not be written, and has stopped.
-    RecordingFailed(Error),
-    /// Something else that a person should know.
-    Warning(String),
-}
 
 /// How far the reading of records has got.
 pub(super) struct Pump {
@@ -165,6 +90,7 @@ impl Debugger {
             }
         }
         if self.events.is_empty() {
+            self.collect_gaps();
             self.collect_warnings();
             self.checkpoint_recording();
         }
@@ -227,6 +153,7 @@ impl Debugger {
     }
 
     pub(super) fn collect_losses(&mut self) {
+        self.collect_gaps();
         for (id, probe) in &mut self.engine.probes {
             for update in probe.updates() {
                 self.events.push_back(match update {
@@ -246,27 +173,6 @@ impl Debugger {
         self.events.extend(self.target.host().take_warnings().into_iter().map(Event::Warning));
     }
 
-    fn check_overhead(&mut self) {
-        let enabled = self.engine.probes.values_mut().filter(|probe| probe.stage == Stage::Enabled);
-        let costs: Vec<(u64, f64)> =
-            enabled.filter_map(|probe| Some((probe.id, probe.settled_overhead()?))).collect();
-        for (probe, percent) in costs {
-            let limit = self.settings.overhead_limit.filter(|limit| percent > *limit);
-            if limit.is_some() {
-                self.disable_probes(&[probe]);
-            } else if percent <= WARNING_OVERHEAD
-                || !self
-                    .engine
-                    .probes
-                    .get_mut(&probe)
-                    .is_some_and(|own| own.should_warn_of_overhead())
-            {
-                continue;
-            }
-            self.events.push_back(Event::Overhead { probe, percent, limit });
-        }
-    }
-
     fn keep_house(&mut self) {
         if Instant::now() < self.pump.next_housekeeping {
             return;
@@ -274,8 +180,7 @@ impl Debugger {
         self.pump.next_housekeeping = Instant::now() + HOUSEKEEPING;
         self.engine.probes.values_mut().for_each(|probe| probe.sweep(&self.target, false));
         self.collect_losses();
-        self.check_overhead();
-        self.check_threads();
+        self.tend_probes();
         self.checkpoint_recording();
         self.collect_warnings();
         // Another process's flood must not hide an exit.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Debugger;
-use crate::engine::ProcessEvent;
+use crate::engine::{Probe, ProcessEvent};
 use crate::model::{Error, Result};
 use crate::target::{HeldChild, Process, Streams};
 
@@ -14,7 +14,7 @@ const START_PATIENCE: Duration = Duration::from_secs(1);
 pub struct Launch {
     child: HeldChild,
     pid: u32,
-    /// A watchpoint needs an address, which is not known until the program is loaded.
+    /// A watchpoint needs an address, and some USDT semaphores need relocation to be over.
     holds_at_entry: bool,
 }
 
@@ -46,11 +46,11 @@ impl Debugger {
         let is_unchanged = self.target.last_pid.is_none()
             && self.target.modules().iter().map(|module| module.number).eq(known);
         let (child, process) = HeldChild::prepare(&program, streams, self.target.files.clone())?;
-        let launch = Launch { child, pid: process.pid, holds_at_entry: self.has_enabled_watch() };
+        let pid = process.pid;
         self.adopt(process)?;
-        self.arm_launched(is_unchanged, launch.holds_at_entry)
-            .inspect_err(|_| self.abandon_launch())?;
-        Ok(launch)
+        let holds_at_entry =
+            self.arm_launched(is_unchanged).inspect_err(|_| self.abandon_launch())?;
+        Ok(Launch { child, pid, holds_at_entry })
     }
 
     /// Lets the program run, and returns once its libraries are loaded.
@@ -75,21 +75,24 @@ impl Debugger {
         self.release_processes();
     }
 
-    fn arm_launched(&mut self, is_planned: bool, holds: bool) -> anyhow::Result<()> {
+    /// Says whether the program will stop at its entry point.
+    fn arm_launched(&mut self, is_planned: bool) -> anyhow::Result<bool> {
         self.watch_processes()?;
+        self.engine.probes.values_mut().for_each(|probe| probe.watched = None);
+        match is_planned {
+            true => self.attach_probes(false)?,
+            false => self.rearm_all(),
+        }
+        let holds =
+            self.has_enabled_watch() || self.engine.probes.values().any(Probe::awaits_relocation);
         if let Some(process) = self.target.process() {
             self.engine.watch_start(&self.target, process, holds)?;
         }
-        self.engine.probes.values_mut().for_each(|probe| probe.watched = None);
-        if is_planned {
-            return self
-                .engine
-                .probes
-                .values_mut()
-                .try_for_each(|probe| probe.attach(&self.target));
-        }
-        self.rearm_all();
-        Ok(())
+        Ok(holds)
+    }
+
+    fn attach_probes(&mut self, is_held: bool) -> anyhow::Result<()> {
+        self.engine.probes.values_mut().try_for_each(|probe| probe.attach(&self.target, is_held))
     }
 
     fn await_start(&mut self, process: &Process, holds: bool) -> anyhow::Result<()> {
@@ -110,7 +113,8 @@ impl Debugger {
         }
         self.follow(ProcessEvent::Loaded { pid });
         self.engine.publish(&self.target, pid, false)?;
+        self.engine.refresh_guard(&self.target);
         self.relocate_watches(is_held);
-        Ok(())
+        self.attach_probes(is_held)
     }
 }

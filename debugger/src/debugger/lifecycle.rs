@@ -1,13 +1,16 @@
 //! Following what the target's processes do: loading libraries, forking, `exec` and exiting.
 
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::{Debugger, Event};
 use crate::engine::ProcessEvent;
-use crate::model::Child;
+use crate::model::{Child, Gap};
 use crate::target::Process;
+
+const THREAD_EXIT_TIME: Duration = Duration::from_millis(100);
 
 impl Debugger {
     /// Makes a pending event of each process that has exited, after those of the hits that it left.
@@ -25,7 +28,8 @@ impl Debugger {
         self.engine.probes.values_mut().for_each(|probe| probe.sweep(&self.target, true));
         self.collect_losses();
         for (process, status) in exited.iter().zip(statuses) {
-            self.engine.release(process.pid);
+            self.engine.release(&self.target, process.pid);
+            self.collect_gaps();
             self.events.push_back(Event::Exited { pid: process.pid, status });
         }
         if self.target.processes.is_empty() {
@@ -33,20 +37,74 @@ impl Debugger {
         }
     }
 
-    /// Sets the probes again in a process that has lost the thread which they were tied to.
+    /// For kernels that do not tell of a thread's exit. One look could fall in the process's exit.
     pub(super) fn check_threads(&mut self) {
-        let bereft =
-            self.target.processes.iter().find(|process| self.engine.has_lost_thread(process));
-        if let Some(pid) = bereft.map(|process| process.pid) {
+        let is_bereft = |process: &&Rc<Process>| {
+            self.engine.tied_thread(process.pid).is_some_and(|tid| !process.is_thread_alive(tid))
+                && process.live_thread().is_some()
+        };
+        let now =
+            self.target.processes.iter().filter(is_bereft).map(|process| process.pid).collect();
+        let earlier = std::mem::replace(&mut self.upkeep.bereft, now);
+        if let Some(pid) = self.upkeep.bereft.iter().copied().find(|pid| earlier.contains(pid)) {
+            self.tie_to_another_thread(pid);
+        }
+    }
+
+    fn tie_to_another_thread(&mut self, pid: u32) {
+        let mut affected = self.engine.enabled();
+        if self.engine.outlives_tied_thread() {
+            affected
+                .retain(|id| self.engine.probe(*id).is_ok_and(|own| own.calls_in_progress() > 0));
+        }
+        if self.target.processes.iter().any(|own| own.pid == pid && own.live_thread().is_some()) {
             self.engine.unwatch(pid);
             self.rearm_all();
-            self.events.push_back(Event::Reattached { pid });
         }
+        self.add_gap(&affected, Gap::SetAgain);
+        self.events.extend((!affected.is_empty()).then_some(Event::Reattached { pid }));
+    }
+
+    fn follow_thread_exit(&mut self, process: &Process, tid: u32) {
+        if self.engine.tied_thread(process.pid) == Some(tid) {
+            // The news is sent before the thread is gone, and it must not be chosen again.
+            let deadline = Instant::now() + THREAD_EXIT_TIME;
+            while process.is_thread_alive(tid) && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_micros(200));
+            }
+            self.tie_to_another_thread(process.pid);
+        }
+    }
+
+    /// Finds out afresh what the events that were dropped would have told.
+    pub(super) fn resynchronize(&mut self) {
+        self.events.push_back(Event::Warning(
+            "the target loaded libraries, forked or called exec faster than nsdb could read of it; \
+             the probes are set again, and hits may have been missed"
+                .into(),
+        ));
+        self.add_gap(&self.engine.enabled(), Gap::SetAgain);
+        self.upkeep.has_forked = true;
+        for process in self.target.processes.clone() {
+            drop(self.adopt_program(&process));
+            let is_new = |pid: &u32| {
+                self.settings.follow_fork && self.target.processes.iter().all(|own| own.pid != *pid)
+            };
+            for child in process.children().into_iter().filter(is_new).collect::<Vec<_>>() {
+                self.follow(ProcessEvent::Forked {
+                    pid: process.pid,
+                    child: Some(child),
+                    shares_memory: false,
+                });
+            }
+        }
+        self.expected_exec = None;
     }
 
     pub(super) fn follow(&mut self, event: ProcessEvent) {
         let (ProcessEvent::Loaded { pid }
         | ProcessEvent::Executed { pid }
+        | ProcessEvent::ThreadExited { pid, .. }
         | ProcessEvent::Forked { pid, .. }) = event;
         let Some(process) =
             self.target.processes.iter().find(|process| process.pid == pid).cloned()
@@ -55,6 +113,9 @@ impl Debugger {
         };
         let followed = match event {
             ProcessEvent::Loaded { .. } => self.follow_load(&process),
+            ProcessEvent::ThreadExited { tid, .. } => {
+                return self.follow_thread_exit(&process, tid);
+            }
             ProcessEvent::Executed { .. }
                 if self.expected_exec.take_if(|own| *own == pid).is_some() =>
             {
@@ -66,6 +127,8 @@ impl Debugger {
             }
             ProcessEvent::Forked { shares_memory, .. } => {
                 let matters = !shares_memory && !self.engine.enabled().is_empty();
+                self.upkeep.has_forked |= matters;
+                self.clean_children(self.engine.bpf.is_settled());
                 if matters && !std::mem::replace(&mut self.has_mentioned_forks, true) {
                     self.events.push_back(Event::Forked { pid, child: Child::NotFollowed });
                 }
@@ -89,6 +152,11 @@ impl Debugger {
 
     fn follow_exec(&mut self, process: &Process) -> Result<()> {
         self.events.push_back(Event::Executed { pid: process.pid, name: process.name() });
+        self.add_gap(&self.engine.enabled(), Gap::SetLate);
+        self.adopt_program(process)
+    }
+
+    fn adopt_program(&mut self, process: &Process) -> Result<()> {
         self.target.forget_space(process.pid);
         let is_main = self.pid() == Some(process.pid);
         self.target.add_modules(self.target.scan(process)?, is_main);
@@ -102,6 +170,7 @@ impl Debugger {
     }
 
     fn follow_fork(&mut self, pid: u32, child: u32) -> Result<()> {
+        self.add_gap(&self.engine.enabled(), Gap::SetLate);
         let Ok(process) = Process::open(child, self.target.host()) else {
             self.events.push_back(Event::Forked { pid, child: Child::Gone(child) });
             return Ok(());
@@ -110,7 +179,7 @@ impl Debugger {
         self.target.processes.push(process.into());
         let known = self.target.modules().len();
         self.watch_processes()?;
-        self.engine.probes.values_mut().try_for_each(|probe| probe.attach(&self.target))?;
+        self.engine.probes.values_mut().try_for_each(|probe| probe.attach(&self.target, false))?;
         self.events.push_back(Event::Forked { pid, child: Child::Followed(child) });
         if let new @ [_, ..] = &self.target.modules()[known..] {
             self.extend_probes(new);

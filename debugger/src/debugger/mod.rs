@@ -1,6 +1,7 @@
 //! The debugger's API, a file for each group of requests.
 
 mod evaluate;
+mod event;
 mod events;
 mod examine;
 mod fetch;
@@ -12,13 +13,14 @@ mod names;
 mod probes;
 mod processes;
 mod recordings;
+mod upkeep;
 mod watch;
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub use self::events::Event;
+pub use self::event::Event;
 pub use self::fetch::{Fetched, Request};
 pub use self::launch::Launch;
 pub use self::names::Names;
@@ -45,6 +47,7 @@ pub struct Debugger {
     /// What has happened and has not been given to the client yet.
     events: VecDeque<Event>,
     pump: events::Pump,
+    upkeep: upkeep::Upkeep,
     history: history::History,
     fetch: Option<fetch::Fetch>,
     recorder: Option<Recorder>,
@@ -70,6 +73,7 @@ impl Debugger {
             notifier,
             events: VecDeque::new(),
             pump: events::Pump::default(),
+            upkeep: upkeep::Upkeep::default(),
             history: history::History::default(),
             fetch: None,
             recorder: None,
@@ -93,6 +97,11 @@ impl Debugger {
         }
         if self.settings.buffer_size != before.buffer_size {
             self.resize_buffer().inspect_err(|_| self.settings.buffer_size = before.buffer_size)?;
+        }
+        self.engine.bpf.set_overhead_limit(self.settings.overhead_limit)?;
+        if self.settings.hit_rate != before.hit_rate {
+            let mut probes = self.engine.probes.values_mut();
+            probes.try_for_each(|probe| probe.set_hit_rate(self.settings.hit_rate))?;
         }
         if self.settings.follow_fork && !before.follow_fork && !self.engine.probes.is_empty() {
             self.watch_processes()?;

@@ -7,7 +7,7 @@ use nsdb_commands::{Action, Phrase, ProbeSpec, Subject};
 use super::{Debugger, Event};
 use crate::engine::{Frame, Probe, Stage};
 use crate::model::{
-    AggregateReport, Error, Explanation, Planned, ProbeChange, ProbeCounts, ProbeInfo,
+    AggregateReport, Error, Explanation, Gap, Planned, ProbeChange, ProbeCounts, ProbeInfo,
     ProbeOptions, Result,
 };
 use crate::privileges;
@@ -31,13 +31,15 @@ impl Debugger {
         if let Subject::Data(phrase) = &probe.spec.subject {
             probe.watched = self.locate_watched(phrase, frame)?;
         }
-        let notices = self
+        let mut notices = self
             .watch_processes()
             .and_then(|()| probe.arm(&mut self.engine.bpf, &self.target, self.settings.pending))
             .inspect_err(|_| self.engine.unwatch_if_idle())?;
+        notices.extend(probe.watched.as_ref().and_then(|watched| self.unseen_writers(watched)));
         self.recorder.iter_mut().for_each(|recorder| recorder.write_probe(&probe));
         let planned = Planned { probe: probe.info(), notices };
         self.engine.insert(probe);
+        self.engine.refresh_guard(&self.target);
         Ok(planned)
     }
 
@@ -88,6 +90,7 @@ impl Debugger {
         if let Some(recording) = &self.opened {
             return recording.aggregates.get(&id).cloned().ok_or(Error::NoSuchProbe(id));
         }
+        self.collect_gaps();
         let report = self.engine.probe(id)?.aggregate(&self.target)?;
         self.record_aggregates(&[id]);
         self.collect_losses();
@@ -116,6 +119,9 @@ impl Debugger {
                 .arm(&mut self.engine.bpf, &self.target, true)
                 .inspect_err(|_| probe.stage = Stage::Disabled)
                 .map_err(|error| Error::other(format!("cannot enable probe {id}: {error:#}")))?;
+            if self.is_live() {
+                self.add_gap(&[id], Gap::Disabled);
+            }
         }
         Ok(())
     }
@@ -192,8 +198,14 @@ impl Debugger {
             let Some(probe) = self.engine.probes.get_mut(&id) else { continue };
             match probe.extend(&mut self.engine.bpf, &self.target, modules) {
                 Ok(0) => {}
-                Ok(_) => self.announce(id, ProbeChange::Extended(names())),
-                Err(error) => self.announce(id, ProbeChange::NotExtended(names(), error.into())),
+                Ok(_) => {
+                    self.add_gap(&[id], Gap::SetLate);
+                    self.announce(id, ProbeChange::Extended(names()));
+                }
+                Err(error) => {
+                    self.add_gap(&[id], Gap::SetLate);
+                    self.announce(id, ProbeChange::NotExtended(names(), error.into()));
+                }
             }
         }
     }
@@ -211,6 +223,7 @@ impl Debugger {
         let opened = self.engine.bpf.kernel().inspect_err(|_| self.engine.bpf.buffer_size = old);
         self.rearm_all();
         if !self.engine.probes.is_empty() && self.is_live() {
+            self.add_gap(&self.engine.enabled(), Gap::SetAgain);
             self.events.push_back(Event::BufferReplaced);
         }
         Ok(opened.map(drop)?)

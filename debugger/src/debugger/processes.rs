@@ -58,6 +58,7 @@ impl Debugger {
 
     /// Takes every probe out and flushes its hits, as the first step of detaching or leaving.
     pub fn withdraw(&mut self) {
+        self.engine.verify_breakpoints(&self.target);
         self.engine.probes.values_mut().for_each(|probe| probe.sweep(&self.target, true));
         self.engine.detach_all();
         self.engine.bpf.settle();
@@ -112,7 +113,7 @@ impl Debugger {
             self.drain();
         }
         for process in std::mem::take(&mut self.target.processes) {
-            self.engine.release(process.pid);
+            self.engine.release(&self.target, process.pid);
         }
     }
 }

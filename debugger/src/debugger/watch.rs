@@ -6,12 +6,13 @@ use nsdb_commands::{Diagnostic, Phrase, Subject};
 use nsdb_ebpf::plan::{Expr, Node};
 use nsdb_ebpf::{Interpreter, Machine};
 
-use super::Debugger;
 use super::evaluate::Reader;
+use super::{Debugger, Event};
 use crate::engine::{Frame, Stage};
 use crate::model::{Error, ProbeChange, Result};
 use crate::operand::{Operand, Place};
 use crate::plan::{Lowerer, Scope, Watched};
+use crate::target::{kernel, mapping_at, mappings};
 
 fn fixed(expr: &Expr, machine: &dyn Machine) -> Expr {
     Interpreter::new(machine)
@@ -113,6 +114,18 @@ impl Debugger {
         }
     }
 
+    /// A debug register belongs to a thread, and sees only what that thread writes.
+    pub(super) fn unseen_writers(&self, watched: &Watched) -> Option<String> {
+        let all = mappings(self.target.process()?.live_thread()?).ok()?;
+        if mapping_at(&all, watched.address)?.is_shared {
+            Some("This is in shared memory, and writes by other processes or through another mapping are not seen.".into())
+        } else {
+            kernel::task_layout().is_none().then(|| {
+                "This kernel has no BTF, so its own writes, in system calls, are not seen.".into()
+            })
+        }
+    }
+
     pub(super) fn has_enabled_watch(&self) -> bool {
         let mut enabled = self.engine.probes.values().filter(|probe| probe.stage == Stage::Enabled);
         enabled.any(|probe| matches!(probe.spec.subject, Subject::Data(_)))
@@ -132,7 +145,14 @@ impl Debugger {
                 Ok(probe.arm(&mut self.engine.bpf, &self.target, true)?)
             });
             match armed {
-                Ok(_) => self.announce(id, ProbeChange::Watching { is_from_start }),
+                Ok(_) => {
+                    self.announce(id, ProbeChange::Watching { is_from_start });
+                    let watched =
+                        self.engine.probes.get(&id).and_then(|probe| probe.watched.clone());
+                    self.events.extend(
+                        watched.and_then(|own| self.unseen_writers(&own)).map(Event::Warning),
+                    );
+                }
                 Err(error) => self.give_up(id, error),
             }
         }

@@ -130,8 +130,8 @@ fn stack_row(row: &AggregateRow, label: &RowLabel, target: &Target) -> StackRow 
 impl Probe {
     /// The aggregate as it is now.
     pub fn aggregate(&self, target: &Target) -> Result<AggregateReport> {
-        let planned = self.plans().flat_map(|planned| planned.approximations.iter().cloned());
-        let approximations = planned.chain(self.gaps()).collect();
+        let mut approximations = self.approximations();
+        approximations.extend(self.losses());
         Ok(AggregateReport { approximations, ..self.rows(target)? })
     }
 

@@ -1,45 +1,110 @@
 //! One plan's programs, and where they are attached.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
+use nsdb_dwarf::FileAddress;
 use nsdb_ebpf::plan::Hook;
 use nsdb_ebpf::{Attachment, LoadedPlan};
 
-use crate::monitor::{Monitor, Task};
+use super::code_map::{CodeMap, ambiguous_semaphore};
+use super::switch::{Links, NO_PROCESS};
+use crate::model::Gap;
+use crate::monitor::Task;
 use crate::plan::PlannedProbe;
 use crate::target::{Process, Target};
+
+/// The owner of uprobes that are in every process.
+const EVERY_PROCESS: u32 = u32::MAX;
 
 /// One plan in the kernel. A probe gains another when a library with more of its locations is loaded.
 pub(super) struct AttachedPlan {
     pub planned: Rc<PlannedProbe>,
     pub loaded: LoadedPlan,
-    /// By pid; zero for hooks that belong to no process.
-    attachments: Vec<(u32, Attachment)>,
+    pub links: Arc<Links>,
+    /// For each site; see [`ambiguous_semaphore`].
+    semaphores: Vec<Option<FileAddress>>,
+    /// For each process, the groups of sites that could not be set, and why.
+    blocked: BTreeMap<u32, BTreeMap<u32, Gap>>,
+    /// What has been found out and not yet taken.
+    pub gaps: BTreeSet<Gap>,
 }
 
 impl AttachedPlan {
-    pub fn new(planned: Rc<PlannedProbe>, loaded: LoadedPlan) -> AttachedPlan {
-        AttachedPlan { planned, loaded, attachments: Vec::new() }
+    pub fn new(planned: Rc<PlannedProbe>, loaded: LoadedPlan, target: &Target) -> AttachedPlan {
+        let sites = &planned.plan.sites;
+        AttachedPlan {
+            links: Arc::new(Links::new(sites.iter().map(|site| site.hook.clone()).collect())),
+            semaphores: sites.iter().map(|site| ambiguous_semaphore(site, target)).collect(),
+            planned,
+            loaded,
+            blocked: BTreeMap::new(),
+            gaps: BTreeSet::new(),
+        }
     }
 
     pub fn hooks(&self) -> impl Iterator<Item = &Hook> {
-        self.planned.plan.sites.iter().map(|site| &site.hook)
+        self.links.hooks.iter()
     }
 
-    fn attach_to(&mut self, process: Option<&Process>, monitor: &dyn Monitor) -> Result<()> {
-        if self.attachments.iter().all(|(pid, _)| *pid != 0) {
-            self.attachments.push((0, self.loaded.attach_kernel_hooks()?));
+    pub fn awaits_relocation(&self) -> bool {
+        self.semaphores.iter().any(Option::is_some)
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        self.blocked.iter().any(|(pid, groups)| !groups.is_empty() && self.links.are_in(*pid))
+    }
+
+    pub fn kernel_misses(&self) -> u64 {
+        self.loaded.recursion_misses() + self.links.kprobe_misses()
+    }
+
+    fn has_uprobes(&self) -> bool {
+        self.hooks().any(|hook| matches!(hook, Hook::Uprobe { .. }))
+    }
+
+    /// A call's sites stand or fall together, or its entries would have no returns.
+    fn find_blocked(
+        &mut self,
+        code: &CodeMap,
+        among: Option<&BTreeMap<u32, Gap>>,
+    ) -> BTreeMap<u32, Gap> {
+        let mut blocked = BTreeMap::new();
+        let sites = self.planned.plan.sites.iter().zip(&self.planned.sites).zip(&self.semaphores);
+        for ((site, info), semaphore) in sites {
+            let meant = info.addresses.map_or(site.file_address, |(meant, _)| meant.0);
+            if among.is_none_or(|groups| groups.contains_key(&site.group))
+                && let Some(gap) = code.obstacle(site, meant, *semaphore)
+            {
+                blocked.insert(site.group, gap);
+                self.gaps.extend(code.has_module_of(site).then_some(gap));
+            }
         }
-        let thread =
-            process.map(|process| process.live_thread().map(|thread| (process.pid, thread)));
-        if thread == Some(None)
-            || process
-                .is_some_and(|process| self.attachments.iter().any(|(pid, _)| *pid == process.pid))
-        {
+        blocked
+    }
+
+    /// With `is_held`, the process has not yet run any of its own code.
+    fn attach_to(
+        &mut self,
+        process: Option<&Process>,
+        target: &Target,
+        is_held: bool,
+    ) -> Result<()> {
+        if !self.links.are_in(NO_PROCESS) {
+            self.links.add(NO_PROCESS, self.loaded.attach_kernel_hooks()?);
+        }
+        let pid = process.map_or(EVERY_PROCESS, |process| process.pid);
+        let earlier =
+            self.links.are_in(pid).then(|| self.blocked.get(&pid).cloned().unwrap_or_default());
+        if earlier.as_ref().is_some_and(BTreeMap::is_empty) {
             return Ok(());
         }
+        let thread = match process.map(Process::live_thread) {
+            Some(None) => return Ok(()),
+            thread => thread.flatten(),
+        };
         if process.is_some_and(Process::has_seccomp)
             && self.hooks().any(|hook| matches!(hook, Hook::Uprobe { at_return: true, .. }))
         {
@@ -47,21 +112,44 @@ impl AttachedPlan {
                 "the target runs under seccomp, which can kill it for a uretprobe; `set fast-returns off`"
             );
         }
+        let code =
+            thread.filter(|_| self.has_uprobes()).map(|thread| CodeMap::of(target, pid, thread));
+        let blocked =
+            code.map(|code| self.find_blocked(&code, earlier.as_ref())).unwrap_or_default();
+        if earlier.as_ref() == Some(&blocked) {
+            return Ok(());
+        }
+        self.gaps.extend(
+            earlier
+                .iter()
+                .flatten()
+                .filter(|(group, _)| !is_held && !blocked.contains_key(group))
+                .map(|(_, gap)| *gap),
+        );
+        let is_wanted = |site: usize| {
+            let group = &self.planned.plan.sites[site].group;
+            !blocked.contains_key(group)
+                && earlier.as_ref().is_none_or(|groups| groups.contains_key(group))
+        };
+        let monitor = target.monitor();
         let advance = monitor.begin(Task::SettingProbes, self.planned.sites.len() as u64);
         let mut progress = |done: usize, _| {
             advance(done as u64);
             !monitor.is_cancelled()
         };
-        let mut attachment = match self.loaded.attach_uprobes(thread.flatten(), &mut progress) {
-            Err(_) if process.is_some_and(Process::has_exited) => return Ok(()),
-            attached => attached?,
-        };
+        let owner = thread.map(|thread| (pid, thread));
+        let mut attachment =
+            match self.loaded.attach_uprobes_among(owner, &is_wanted, &mut progress) {
+                Err(_) if process.is_some_and(Process::has_exited) => return Ok(()),
+                attached => attached?,
+            };
         if let Some(process) =
             process.filter(|_| self.hooks().any(|hook| matches!(hook, Hook::Watchpoint { .. })))
         {
             attachment.absorb(self.watch_threads(process)?);
         }
-        self.attachments.push((process.map_or(u32::MAX, |process| process.pid), attachment));
+        self.links.add(pid, attachment);
+        self.blocked.insert(pid, blocked);
         Ok(())
     }
 
@@ -94,19 +182,42 @@ impl AttachedPlan {
         Ok(attachment)
     }
 
-    pub fn attach(&mut self, target: &Target) -> Result<()> {
+    /// Sets whatever of the plan is not set and can be.
+    pub fn attach(&mut self, target: &Target, is_held: bool) -> Result<()> {
         if target.is_system_wide {
-            return self.attach_to(None, target.monitor());
+            if self.awaits_relocation() {
+                bail!(
+                    "this USDT semaphore shares its page with relocated data, so in a process that \
+                     starts later the kernel would raise the wrong copy; use `-p` or `run`"
+                );
+            }
+            return self.attach_to(None, target, is_held);
         }
         target
             .processes
             .iter()
-            .try_for_each(|process| self.attach_to(Some(process), target.monitor()))
+            .try_for_each(|process| self.attach_to(Some(process), target, is_held))
     }
 
-    pub fn take_attachments(&mut self, only: Option<u32>, into: &mut Attachment) {
-        self.attachments
-            .extract_if(.., |(pid, _)| only.is_none_or(|only| only == *pid))
-            .for_each(|(_, links)| into.absorb(links));
+    /// Why some site that should be in the process is not.
+    pub fn fault(&self, pid: u32, code: &CodeMap) -> Option<Gap> {
+        let blocked = self.blocked.get(&pid).filter(|_| self.links.are_in(pid))?;
+        let mut sites =
+            self.planned.plan.sites.iter().filter(|site| !blocked.contains_key(&site.group));
+        sites.find_map(|site| code.fault(site))
+    }
+
+    /// Forgets a process. A site that never could be set there has missed whatever ran.
+    pub fn forget(&mut self, pid: u32, target: &Target) {
+        let blocked = self.blocked.remove(&pid).unwrap_or_default();
+        for (site, info) in self.planned.plan.sites.iter().zip(&self.planned.sites) {
+            let was_loaded = || {
+                info.origin
+                    .module
+                    .as_ref()
+                    .is_some_and(|own| target.space(pid).bias(own.number).is_some())
+            };
+            self.gaps.extend(blocked.get(&site.group).filter(|_| was_loaded()));
+        }
     }
 }

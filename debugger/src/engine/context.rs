@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use anyhow::{Context, Result};
 use nsdb_commands::ProbeSpec;
 use nsdb_ebpf::{Attachment, Kernel};
 
 use super::Notifier;
+use super::guard::Guard;
+use super::switch::Switchboard;
 use crate::plan::PlannedProbe;
 use crate::privileges;
 use crate::target::kernel;
@@ -27,6 +28,7 @@ pub(super) enum ProcessProbe {
     Load,
     Exec,
     Fork,
+    ThreadExit,
 }
 
 /// The kernel's side: the maps and ring buffer that all probes share, and whose each record is.
@@ -35,18 +37,21 @@ pub struct BpfContext {
     notifier: Arc<Notifier>,
     pub(super) sources: BTreeMap<u32, RecordSource>,
     last_tag: u32,
-    closing: Vec<JoinHandle<()>>,
+    pub(super) switchboard: Arc<Switchboard>,
+    pub(super) guard: Guard,
     pub buffer_size: u32,
 }
 
 impl BpfContext {
     pub(super) fn new(notifier: Arc<Notifier>, buffer_size: u32) -> BpfContext {
+        let switchboard = Arc::<Switchboard>::default();
         BpfContext {
             kernel: None,
             notifier,
             sources: BTreeMap::new(),
             last_tag: 0,
-            closing: Vec::new(),
+            guard: Guard::new(switchboard.clone()),
+            switchboard,
             buffer_size,
         }
     }
@@ -64,7 +69,8 @@ impl BpfContext {
             kernel::is_in_pid_namespace(),
             kernel::task_layout,
             move || notifier.notify(),
-        );
+        )
+        .map(|opened| opened.with_page_faults(kernel::mapping_layout));
         Ok(self
             .kernel
             .insert(Arc::new(opened.context("cannot use BPF here; `nsdb doctor` says why")?))
@@ -77,16 +83,20 @@ impl BpfContext {
         self.last_tag
     }
 
-    /// Takes probes out in the background: that waits for the kernel, for 40 ms or more.
     pub(super) fn retire(&mut self, attachment: Attachment) {
-        self.closing.retain(|thread| !thread.is_finished());
-        if attachment.link_count() > 0 {
-            self.closing.extend(std::thread::Builder::new().spawn(move || drop(attachment)));
-        }
+        self.switchboard.retire(attachment);
     }
 
     /// Returns when everything retired is out of the target, and no program of it still runs.
     pub fn settle(&mut self) {
-        self.closing.drain(..).for_each(|thread| drop(thread.join()));
+        self.switchboard.settle();
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.switchboard.is_settled()
+    }
+
+    pub fn set_overhead_limit(&self, limit: Option<f64>) -> Result<()> {
+        self.switchboard.set_limit(limit).context("cannot start a thread")
     }
 }

@@ -38,6 +38,7 @@ impl Probe {
             inlined: self.plans().map(|planned| planned.inlined).sum(),
             functions: origins().map(|origin| &origin.function).collect::<BTreeSet<_>>().len(),
             first: origins().next().map(|origin| origin.place()),
+            approximations: self.approximations(),
         }
     }
 

@@ -1,5 +1,7 @@
-//! nsdb's own probes, which tell it when a target loads a library, forks or replaces its program.
+//! nsdb's own probes, which tell it when a target loads a library, forks, replaces its program
+//! or loses the thread that probes are tied to.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -8,17 +10,19 @@ use nsdb_dwarf::FileAddress;
 use nsdb_ebpf::arch::Word;
 use nsdb_ebpf::plan::*;
 use nsdb_ebpf::{
-    Attachment, Captured, Interpreter, LoadedPlan, Machine, Outcome, ProbeMaps, Record,
+    Attachment, Captured, Counter, Interpreter, LoadedPlan, Machine, Outcome, ProbeMaps, Record,
 };
 
-use super::Engine;
+use super::code_map::CodeMap;
 use super::context::{BpfContext, ProcessProbe, RecordSource};
-use crate::target::{Module, Process, Target};
+use super::{Engine, guard};
+use crate::target::{Module, Process, Target, kernel};
 
 /// The dynamic linker calls this empty function around each change to the list of libraries.
 const LOADER_HOOK: &str = "_dl_debug_state";
 const CLONE_SHARES_MEMORY: u64 = 0x100;
 const CLONE_THREAD: u64 = 0x10000;
+const SIGNAL_GROUP_EXIT: u64 = 0x4;
 
 pub enum ProcessEvent {
     Loaded {
@@ -33,6 +37,11 @@ pub enum ProcessEvent {
         child: Option<u32>,
         shares_memory: bool,
     },
+    /// The main thread, or any once that is gone, has exited and the process goes on.
+    ThreadExited {
+        pid: u32,
+        tid: u32,
+    },
 }
 
 #[derive(Default)]
@@ -42,6 +51,12 @@ pub(super) struct Lifecycle {
     /// Holds a launched program's first-instruction probes until it has started.
     starting: Attachment,
     child_id: Option<Expr>,
+    /// Stays in place until what replaces it is set.
+    outgoing: Attachment,
+    /// Every uprobe among them.
+    hooks: BTreeMap<(u32, u64), Hook>,
+    /// Their counters, and how many lost events the debugger has been told of.
+    maps: Option<(Arc<ProbeMaps>, u64)>,
 }
 
 struct Memory<'a>(Captured<'a>);
@@ -62,6 +77,7 @@ impl ProcessProbe {
         match self {
             ProcessProbe::Load => ProcessEvent::Loaded { pid },
             ProcessProbe::Exec => ProcessEvent::Executed { pid },
+            ProcessProbe::ThreadExit => ProcessEvent::ThreadExited { pid, tid: record.tid() },
             ProcessProbe::Fork => {
                 let child = lifecycle
                     .child_id
@@ -81,69 +97,147 @@ fn site(hook: Hook, file_address: u64, group: u32) -> Site {
     Site { hook, file_address, body: 0, group, label: 0, cost_ns: 0 }
 }
 
-fn entry_site(module: &Module, address: FileAddress) -> Option<Site> {
-    let offset = module
-        .binary()
-        .elf()
-        .offset_of(address)
-        .filter(|_| module.binary().is_safe_entry(address))?
-        .0;
+fn uprobe_site(module: &Module, address: FileAddress) -> Option<Site> {
+    let (file, offset) = (module.file.clone()?, module.binary().elf().offset_of(address)?.0);
     Some(site(
-        Hook::Uprobe { file: module.file.clone()?, offset, semaphore: None, at_return: false },
+        Hook::Uprobe { file, offset, semaphore: None, at_return: false },
         address.0,
         module.number,
     ))
 }
 
-fn arm(
-    bpf: &mut BpfContext,
-    kind: ProcessProbe,
-    sites: Vec<Site>,
-    bodies: Vec<Handler>,
-) -> Result<LoadedPlan> {
-    let plan = Plan {
-        sites,
-        bodies,
-        sink: Sink::Events { nesting: false },
-        once: false,
-        capture_limit: 256,
-        unwind_table: None,
+fn entry_site(module: &Module, address: FileAddress) -> Option<Site> {
+    uprobe_site(module, address).filter(|_| module.binary().is_safe_entry(address))
+}
+
+/// Holds in a thread that is exiting, if probes may be tied to it and its process goes on.
+fn is_tied_thread_exit() -> Option<Expr> {
+    let member = |object: Expr, structure, name, size| {
+        Some(object.plus(u64::from(kernel::offset(structure, &[name])?)).load(size))
     };
-    let (kernel, maps) = (bpf.kernel()?, Arc::new(ProbeMaps::new(None)?));
-    maps.enable_generation(1, 0)?;
-    Ok(LoadedPlan::new(&kernel, &maps, &plan, bpf.register(RecordSource::Lifecycle(kind)), 1)?)
+    let signal = member(Builtin::Task.into(), "task_struct", "signal", 8)?;
+    let leader = member(Builtin::Task.into(), "task_struct", "group_leader", 8)?;
+    let may_be_tied =
+        Expr::from(Builtin::Tid)
+            .equals(Builtin::Pid)
+            .or(member(leader, "task_struct", "mm", 8)?.equals(0));
+    let is_alone =
+        member(signal.clone(), "signal_struct", "flags", 4)?.mask(SIGNAL_GROUP_EXIT).equals(0);
+    Some(may_be_tied.and(is_alone).and(member(signal, "signal_struct", "live", 4)?.differs(0)))
 }
 
 impl Lifecycle {
+    fn arm(
+        &mut self,
+        bpf: &mut BpfContext,
+        kind: ProcessProbe,
+        sites: Vec<Site>,
+        bodies: Vec<Handler>,
+    ) -> Result<LoadedPlan> {
+        self.note_uprobes(bpf, &sites);
+        let plan = Plan {
+            sites,
+            bodies,
+            sink: Sink::Events { nesting: false },
+            once: false,
+            capture_limit: 256,
+            unwind_table: None,
+        };
+        let kernel = bpf.kernel()?;
+        let (maps, _) = match &self.maps {
+            Some(maps) => maps,
+            None => self.maps.insert((Arc::new(ProbeMaps::new(None)?), 0)),
+        };
+        maps.enable_generation(1, 0)?;
+        Ok(LoadedPlan::for_process_events(
+            &kernel,
+            maps,
+            &plan,
+            bpf.register(RecordSource::Lifecycle(kind)),
+        )?)
+    }
+
+    fn note_uprobes(&mut self, bpf: &BpfContext, sites: &[Site]) {
+        let uprobes = sites.iter().filter(|site| matches!(site.hook, Hook::Uprobe { .. }));
+        self.hooks.extend(uprobes.map(|site| ((site.group, site.file_address), site.hook.clone())));
+        bpf.guard.add_breakpoints(sites.iter().map(|site| &site.hook));
+    }
+
+    /// Watches one process's dynamic linker, and its calls that change mappings.
+    fn watch_process(
+        &mut self,
+        bpf: &mut BpfContext,
+        target: &Target,
+        pid: u32,
+        thread: u32,
+    ) -> Result<Attachment> {
+        let (modules, code) = (target.modules(), CodeMap::of(target, pid, thread));
+        let is_usable =
+            |site: &Site| code.obstacle(site, site.file_address.saturating_sub(16), None).is_none();
+        let loader_hook = |module: &Rc<Module>| {
+            let mut symbols = module.binary().own_symbols().iter();
+            entry_site(module, symbols.find(|symbol| symbol.name == LOADER_HOOK)?.address)
+        };
+        let loaders = modules.iter().filter(|module| module.file_name().starts_with("ld"));
+        let sites = loaders.filter_map(loader_hook).filter(is_usable).collect();
+        let mut loaded = self.arm(bpf, ProcessProbe::Load, sites, vec![Handler::default()])?;
+        let mut attachment = loaded.attach_uprobes(Some((pid, thread)), &mut |_, _| true)?;
+
+        let (sites, calls): (Vec<Site>, Vec<_>) = guard::sites(&modules)
+            .into_iter()
+            .filter_map(|(module, address, call)| {
+                Some((uprobe_site(&module, address).filter(is_usable)?, call))
+            })
+            .unzip();
+        self.note_uprobes(bpf, &sites);
+        let sites: Vec<_> = sites.into_iter().map(|site| site.hook).zip(calls).collect();
+        let kernel = bpf.kernel()?;
+        attachment.absorb(bpf.guard.attach(&kernel, target.host(), &sites, (pid, thread))?);
+        Ok(attachment)
+    }
+
     pub fn withdraw(&mut self, bpf: &mut BpfContext, only: Option<u32>) {
         let mut attachment = std::mem::take(&mut self.starting);
+        attachment.absorb(std::mem::take(&mut self.outgoing));
         self.attachments
             .extract_if(.., |(pid, ..)| only.is_none_or(|only| only == *pid))
             .for_each(|(.., links)| attachment.absorb(links));
         bpf.retire(attachment);
     }
 
-    /// These two tracepoints fire for any process, and drop all but the target's in the kernel.
+    /// These tracepoints fire for any process, and drop all but the target's in the kernel.
     fn watch_kernel(&mut self, bpf: &mut BpfContext, follows_forks: bool) -> Result<Attachment> {
         let tracepoint =
             |name: &str| vec![site(Hook::RawTracepoint { name: name.into(), words: 2 }, 0, 0)];
         let is_target = Expr::from(Builtin::IsTarget);
         let exec = Handler { guard: Some(is_target.clone()), ..Handler::default() };
-        let mut attachment =
-            arm(bpf, ProcessProbe::Exec, tracepoint("sched_process_exec"), vec![exec])?
-                .attach_kernel_hooks()?;
+        let mut attachment = self
+            .arm(bpf, ProcessProbe::Exec, tracepoint("sched_process_exec"), vec![exec])?
+            .attach_kernel_hooks()?;
         self.child_id = follows_forks
             .then(|| Result::<_>::Ok(bpf.kernel()?.id_of_task(Expr::Word(Word(0)))?))
             .transpose()?;
         let fork = Handler {
-            guard: Some(Expr::Word(Word(1)).mask(CLONE_THREAD).equals(0).and(is_target)),
+            guard: Some(Expr::Word(Word(1)).mask(CLONE_THREAD).equals(0).and(is_target.clone())),
             statements: self.child_id.iter().map(|id| Stmt::when(id.clone(), Vec::new())).collect(),
             ..Handler::default()
         };
         attachment.absorb(
-            arm(bpf, ProcessProbe::Fork, tracepoint("task_newtask"), vec![fork])?
+            self.arm(bpf, ProcessProbe::Fork, tracepoint("task_newtask"), vec![fork])?
                 .attach_kernel_hooks()?,
         );
+        if let Some(is_tied) = is_tied_thread_exit() {
+            let exit = Handler { guard: Some(is_target.and(is_tied)), ..Handler::default() };
+            let sites = vec![site(
+                Hook::RawTracepoint { name: "sched_process_exit".into(), words: 1 },
+                0,
+                0,
+            )];
+            attachment.absorb(
+                self.arm(bpf, ProcessProbe::ThreadExit, sites, vec![exit])?
+                    .attach_kernel_hooks()?,
+            );
+        }
         Ok(attachment)
     }
 }
@@ -159,6 +253,7 @@ impl Engine {
         {
             target.registry.numbered(number).iter().for_each(|module| space.add(module, bias));
         }
+        self.bpf.guard.forget_ranges();
         Ok(kernel.publish_process(
             pid,
             space.modules().iter().map(|(module, bias)| (module.number, *bias)),
@@ -183,26 +278,8 @@ impl Engine {
                 target.add_modules(target.scan(process).unwrap_or_default(), false);
             }
             self.publish(target, process.pid, false)?;
-            let loaders =
-                target.modules().into_iter().filter(|module| module.file_name().starts_with("ld"));
-            let hook = |module: Rc<Module>| {
-                entry_site(
-                    &module,
-                    module
-                        .binary()
-                        .own_symbols()
-                        .iter()
-                        .find(|symbol| symbol.name == LOADER_HOOK)?
-                        .address,
-                )
-            };
-            let mut loaded = arm(
-                &mut self.bpf,
-                ProcessProbe::Load,
-                loaders.filter_map(hook).collect(),
-                vec![Handler::default()],
-            )?;
-            let attachment = loaded.attach_uprobes(Some((process.pid, thread)), &mut |_, _| true);
+            let attachment =
+                self.lifecycle.watch_process(&mut self.bpf, target, process.pid, thread);
             self.lifecycle.attachments.push((
                 process.pid,
                 thread,
@@ -220,6 +297,7 @@ impl Engine {
                 });
             self.lifecycle.attachments.push((0, 0, attachment));
         }
+        self.bpf.retire(std::mem::take(&mut self.lifecycle.outgoing));
         Ok(())
     }
 
@@ -236,8 +314,12 @@ impl Engine {
         let sites = target.modules().iter().enumerate().filter_map(first_code).collect();
         let publish =
             |then_stop| Handler { role: Role::PublishBias { then_stop }, ..Handler::default() };
-        let mut loaded =
-            arm(&mut self.bpf, ProcessProbe::Load, sites, vec![publish(holds), publish(false)])?;
+        let mut loaded = self.lifecycle.arm(
+            &mut self.bpf,
+            ProcessProbe::Load,
+            sites,
+            vec![publish(holds), publish(false)],
+        )?;
         self.lifecycle.starting =
             loaded.attach_uprobes(Some((process.pid, process.pid)), &mut |_, _| true)?;
         Ok(())
@@ -258,31 +340,84 @@ impl Engine {
         self.bpf.retire(std::mem::take(&mut self.lifecycle.starting));
     }
 
-    /// Whether the thread that a process's uprobes are tied to has exited, which ends them. Only a
-    /// link with many sites on the main thread outlives its thread.
-    pub fn has_lost_thread(&self, process: &Process) -> bool {
-        let survives = |thread| {
-            thread == process.pid
-                && self.bpf.kernel.as_ref().is_some_and(|kernel| kernel.has_uprobe_multi())
-        };
-        let point = self.lifecycle.attachments.iter().find(|(pid, ..)| *pid == process.pid);
-        point.is_some_and(|(_, thread, _)| {
-            !survives(*thread)
-                && !process.is_thread_alive(*thread)
-                && process.live_thread().is_some()
+    /// The thread that a process's uprobes are tied to.
+    pub fn tied_thread(&self, pid: u32) -> Option<u32> {
+        let mut attachments = self.lifecycle.attachments.iter();
+        attachments.find(|(own, ..)| *own == pid).map(|(_, thread, _)| *thread)
+    }
+
+    /// Whether uprobes go on seeing hits after that thread has exited. They have to be tied to
+    /// another even so, or the kernel would take their breakpoints out at its next look.
+    pub fn outlives_tied_thread(&self) -> bool {
+        self.bpf.kernel.as_ref().is_some_and(|kernel| kernel.has_uprobe_multi())
+    }
+
+    /// Whether process events have been dropped since this was last asked.
+    pub fn has_dropped_events(&mut self) -> bool {
+        self.lifecycle.maps.as_mut().is_some_and(|(maps, told)| {
+            let lost =
+                maps.counts().map_or(0, |own| own[Counter::LostRing] + own[Counter::LostScratch]);
+            std::mem::replace(told, lost) < lost
         })
     }
 
-    /// Takes nsdb's own probes out of a process, as before setting them afresh.
+    /// Takes the breakpoints out of children that are not followed, in the background.
+    pub fn clean_children(&self) {
+        let parts = self
+            .probes
+            .values()
+            .filter(|probe| probe.stage == super::Stage::Enabled)
+            .flat_map(|probe| &probe.parts);
+        let hooks: Vec<Hook> = parts
+            .flat_map(|part| part.hooks())
+            .chain(self.lifecycle.hooks.values())
+            .cloned()
+            .collect();
+        if let Some(kernel) = self.bpf.kernel.clone() {
+            self.bpf.switchboard.in_background(move || drop(kernel.clean_forked_children(&hooks)));
+        }
+    }
+
+    /// Has nsdb's own probes in a process set afresh by the next [`Engine::watch_processes`].
     pub fn unwatch(&mut self, pid: u32) {
-        self.lifecycle.withdraw(&mut self.bpf, Some(pid));
+        let Lifecycle { attachments, outgoing, .. } = &mut self.lifecycle;
+        attachments
+            .extract_if(.., |(own, ..)| *own == pid)
+            .for_each(|(.., links)| outgoing.absorb(links));
     }
 
     /// Takes everything out of one process.
-    pub fn release(&mut self, pid: u32) {
-        self.probes.values_mut().for_each(|probe| probe.retire(&mut self.bpf, Some(pid)));
-        self.unwatch(pid);
+    pub fn release(&mut self, target: &Target, pid: u32) {
+        for probe in self.probes.values_mut() {
+            probe.parts.iter_mut().for_each(|part| part.forget(pid, target));
+            probe.retire(&mut self.bpf, Some(pid));
+        }
+        self.lifecycle.withdraw(&mut self.bpf, Some(pid));
+        self.bpf.guard.forget(pid);
         self.bpf.kernel.iter().for_each(|kernel| drop(kernel.forget_process(pid)));
+    }
+
+    /// Lifts each probe that has lost a breakpoint in some way that nothing announced.
+    pub fn verify_breakpoints(&mut self, target: &Target) {
+        for process in &target.processes {
+            let Some(thread) = process.live_thread().filter(|_| !self.probes.is_empty()) else {
+                continue;
+            };
+            let code = CodeMap::of(target, process.pid, thread);
+            for probe in self.probes.values() {
+                if let Some(gap) =
+                    probe.parts.iter().find_map(|part| part.fault(process.pid, &code))
+                    && !probe.switch.is_lifted()
+                {
+                    self.bpf.switchboard.lift(&probe.switch, gap);
+                }
+            }
+        }
+    }
+
+    /// Tells the guard where each process has its probed code now.
+    pub fn refresh_guard(&self, target: &Target) {
+        target.processes.iter().for_each(|process| self.bpf.guard.refresh(process.pid));
     }
 
     /// With no probe left, nothing of nsdb stays in the target.

@@ -3,18 +3,23 @@
 mod accounting;
 mod aggregates;
 mod attached_plan;
+mod budget;
+mod code_map;
 mod context;
+mod cost;
 mod explanation;
 mod frame;
+mod guard;
 mod hit;
 mod inspection;
 mod lifecycle;
 mod notifier;
 mod probe;
 mod stats;
+mod switch;
 mod unwind;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use nsdb_ebpf::Batch;
@@ -45,6 +50,8 @@ pub struct Engine {
     pub probes: BTreeMap<u64, Probe>,
     last_id: u64,
     batch: Batch,
+    /// Each with its time, by which it takes its turn among the hits.
+    process_events: VecDeque<(u64, ProcessEvent)>,
     lifecycle: Lifecycle,
 }
 
@@ -55,6 +62,7 @@ impl Engine {
             probes: BTreeMap::new(),
             last_id: 0,
             batch: Batch::default(),
+            process_events: VecDeque::new(),
             lifecycle: Lifecycle::default(),
         }
     }
@@ -88,27 +96,51 @@ impl Engine {
     /// The next record. Each batch that has to be fetched for it is taken from `batches`.
     pub fn receive(&mut self, target: &Target, batches: &mut usize) -> Option<Received> {
         loop {
-            let Some(record) = self.batch.next_record() else {
-                *batches = batches.checked_sub(1)?;
-                self.batch = self.bpf.kernel.as_ref()?.ring().take_batch()?;
-                continue;
-            };
-            match self.bpf.sources.get(&record.tag()) {
-                Some(RecordSource::Probe(id, spec, planned)) => {
-                    return Some(Received::Hit(Hit::new(
-                        *id,
-                        spec.clone(),
-                        planned.clone(),
-                        record,
-                        target.space(record.pid()),
-                    )));
-                }
-                Some(RecordSource::Lifecycle(kind)) => {
-                    return Some(Received::Process(kind.read(record, &self.lifecycle)));
-                }
-                None => {}
+            if self.batch.peek().is_none() && !self.fetch_batch(batches) {
+                return self.process_events.pop_front().map(|(_, event)| Received::Process(event));
+            }
+            let now = self.batch.peek()?.time_ns();
+            if let Some((_, event)) = self.process_events.pop_front_if(|(time, _)| *time < now) {
+                return Some(Received::Process(event));
+            }
+            let record = self.batch.next_record()?;
+            if let Some(RecordSource::Probe(id, spec, planned)) =
+                self.bpf.sources.get(&record.tag())
+            {
+                let space = target.space(record.pid());
+                return Some(Received::Hit(Hit::new(
+                    *id,
+                    spec.clone(),
+                    planned.clone(),
+                    record,
+                    space,
+                )));
             }
         }
+    }
+
+    /// Takes the next batch of hits, and the process events that may have come before any of them.
+    /// A hit is decoded in the address space of its time, so a process event waits for earlier hits.
+    fn fetch_batch(&mut self, batches: &mut usize) -> bool {
+        let Some(kernel) = &self.bpf.kernel else { return false };
+        let mut batch = batches.checked_sub(1).and_then(|left| {
+            *batches = left;
+            kernel.ring().take_batch()
+        });
+        let ring = kernel.process_ring();
+        for mut events in (0..ring.flush()).filter_map(|_| ring.take_batch()) {
+            while let Some(record) = events.next_record() {
+                if let Some(RecordSource::Lifecycle(kind)) = self.bpf.sources.get(&record.tag()) {
+                    self.process_events
+                        .push_back((record.time_ns(), kind.read(record, &self.lifecycle)));
+                }
+            }
+        }
+        if batch.is_none() && !self.process_events.is_empty() {
+            kernel.ring().flush();
+            batch = kernel.ring().take_batch();
+        }
+        batch.map(|batch| self.batch = batch).is_some()
     }
 
     /// Forgets the plans of deleted probes. Their records must all have been read.

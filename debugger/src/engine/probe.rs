@@ -2,16 +2,18 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use nsdb_commands::{Action, Diagnostic, ExprKind, ProbeSpec, Subject};
 use nsdb_ebpf::plan::Sink;
-use nsdb_ebpf::{Attachment, Interpreter, LoadedPlan, ProbeMaps};
+use nsdb_ebpf::{Activity, Attachment, Interpreter, LoadedPlan, ProbeMaps};
 
 use super::LiveMachine;
 use super::attached_plan::AttachedPlan;
 use super::context::{BpfContext, RecordSource};
 use super::stats::ProbeStats;
+use super::switch::Switch;
 use crate::model::{ProbeOptions, Settings};
 use crate::plan::{
     self, PlannedProbe, Planner, Rescope, Resolution, ResolvedLocation, RowLabel, Watched,
@@ -36,6 +38,7 @@ pub struct Probe {
     pub(super) parts: Vec<AttachedPlan>,
     pub(super) labels: Vec<RowLabel>,
     pub(super) stats: ProbeStats,
+    pub(super) switch: Arc<Switch>,
     generation: u32,
 }
 
@@ -60,6 +63,7 @@ impl Probe {
             parts: Vec::new(),
             labels: Vec::new(),
             stats: ProbeStats::default(),
+            switch: Arc::default(),
             generation: 0,
         }
     }
@@ -68,17 +72,40 @@ impl Probe {
         self.parts.iter().map(|part| &*part.planned)
     }
 
-    pub(super) fn counts(&self) -> nsdb_ebpf::Counts {
+    pub(super) fn activity(&self) -> Activity {
         self.stats
-            .corrected(self.maps.as_ref().and_then(|maps| maps.counts().ok()).unwrap_or_default())
+            .corrected(self.maps.as_ref().and_then(|maps| maps.activity().ok()).unwrap_or_default())
     }
 
     pub fn calls_in_progress(&self) -> u64 {
-        self.stats.calls_in_progress(&self.counts())
+        self.stats.calls_in_progress(&self.activity().counts)
     }
 
     fn forget_calls(&mut self) {
-        self.stats.forget_calls(&self.counts());
+        self.stats.forget_calls(&self.activity().counts);
+    }
+
+    /// Their returns will not be seen, which is not to say that they never return.
+    fn abandon_calls(&mut self, bpf: &BpfContext) {
+        if matches!(self.spec.action, Action::Trace { .. }) && self.calls_in_progress() > 0 {
+            bpf.kernel.iter().for_each(|kernel| drop(kernel.forget_nesting()));
+        }
+        self.forget_calls();
+    }
+
+    pub fn set_hit_rate(&mut self, rate: Option<u32>) -> Result<()> {
+        self.settings.hit_rate = rate;
+        Ok(self.maps.iter().try_for_each(|maps| maps.set_hit_rate(rate))?)
+    }
+
+    /// Whether some of its sites could not be set, and may be worth another try.
+    pub fn is_blocked(&self) -> bool {
+        self.parts.iter().any(AttachedPlan::is_blocked) && !self.switch.is_lifted()
+    }
+
+    /// Whether it can be set only once the dynamic linker has finished.
+    pub fn awaits_relocation(&self) -> bool {
+        self.stage == Stage::Enabled && self.parts.iter().any(AttachedPlan::awaits_relocation)
     }
 
     pub fn is_pending(&self) -> bool {
@@ -141,14 +168,18 @@ impl Probe {
         };
         let tag = bpf.register(RecordSource::Probe(self.id, self.spec.clone(), planned.clone()));
         let loaded = LoadedPlan::new(&kernel, &maps, &planned.plan, tag, generation)?;
-        let mut part = AttachedPlan::new(planned, loaded);
+        maps.set_hit_rate(self.settings.hit_rate)?;
+        let mut part = AttachedPlan::new(planned, loaded, target);
+        bpf.switchboard.connect(&self.switch, &maps, &part.links, self.id != 0);
+        bpf.guard.add_breakpoints(part.hooks());
         if self.stage == Stage::Enabled {
-            part.attach(target)?;
+            part.attach(target, false)?;
         }
         Ok(part)
     }
 
-    pub(super) fn enable_generation(&self, target: &Target) -> Result<()> {
+    /// Lets the programs run, unless the probe is lifted other than since the time `ended`.
+    fn enable_generation(&self, target: &Target, ended: Option<Instant>) -> Result<()> {
         let Some(maps) = self.maps.as_ref().filter(|_| self.stage == Stage::Enabled) else {
             return Ok(());
         };
@@ -157,10 +188,9 @@ impl Probe {
                 .evaluate(&watched.bits())
                 .ok()
         };
-        Ok(maps.enable_generation(
-            self.generation,
-            self.watched.as_ref().and_then(read).unwrap_or(0),
-        )?)
+        let watched = self.watched.as_ref().and_then(read).unwrap_or(0);
+        let enable = || maps.enable_generation(self.generation, watched);
+        Ok(self.switch.unless_lifted(ended, enable).unwrap_or(Ok(()))?)
     }
 
     /// Plans the probe afresh and puts it in place of what ran before, at one instant. On failure
@@ -203,9 +233,10 @@ impl Probe {
             },
         };
         self.generation += 1;
-        self.enable_generation(target)?;
+        self.enable_generation(target, None)?;
         self.retire(bpf, None);
         self.forget_calls();
+        self.stats.earlier_kernel_misses = self.kernel_misses();
         self.parts = part.into_iter().collect();
         Ok(notices)
     }
@@ -235,39 +266,59 @@ impl Probe {
             let part = self.build(&locations, self.generation, bpf, target)?;
             self.parts.push(part);
             if self.parts.len() == 1 {
-                self.enable_generation(target)?;
+                self.enable_generation(target, None)?;
             }
         }
         Ok(locations.len())
     }
 
     /// Sets the probe, as it is planned, in each of the target's processes that lacks it.
-    pub fn attach(&mut self, target: &Target) -> Result<()> {
+    /// With `is_held`, they have not yet run any of their own code.
+    pub fn attach(&mut self, target: &Target, is_held: bool) -> Result<()> {
         let parts = self
             .parts
             .iter_mut()
             .filter(|_| self.stage == Stage::Enabled && self.spec.action != Action::Watch);
         parts
             .into_iter()
-            .try_for_each(|part| part.attach(target))
+            .try_for_each(|part| part.attach(target, is_held))
             .with_context(|| format!("cannot set probe {}", self.id))
     }
 
     pub fn retire(&mut self, bpf: &mut BpfContext, only: Option<u32>) {
         let mut attachment = Attachment::default();
-        self.parts.iter_mut().for_each(|part| part.take_attachments(only, &mut attachment));
+        self.parts.iter().for_each(|part| part.links.take(only, &mut attachment));
         bpf.retire(attachment);
     }
 
     /// Stops the probe at once, and starts taking it out of the target.
     pub fn withdraw(&mut self, bpf: &mut BpfContext) {
         self.maps.iter().for_each(|maps| drop(maps.enable_generation(0, 0)));
-        // Their returns will not be seen, which is not to say that they never return.
-        if matches!(self.spec.action, Action::Trace { .. }) && self.calls_in_progress() > 0 {
-            bpf.kernel.iter().for_each(|kernel| drop(kernel.forget_nesting()));
-        }
-        self.forget_calls();
+        self.abandon_calls(bpf);
         self.retire(bpf, None);
+        self.switch.release();
+    }
+
+    /// Puts the probe back, if it was lifted and has rested for long enough.
+    pub fn put_back(&mut self, bpf: &mut BpfContext, target: &Target) -> Result<()> {
+        let is_spent = |probe: &Probe| {
+            matches!(probe.spec.action, Action::Break { once: true, .. }) && probe.hits() > 0
+        };
+        let Some(lifted) = self.switch.due().filter(|_| !is_spent(self)) else { return Ok(()) };
+        // It may have gained links meanwhile, as for a new library.
+        self.retire(bpf, None);
+        bpf.settle();
+        self.abandon_calls(bpf);
+        for part in &mut self.parts {
+            part.loaded.forget_calls()?;
+            part.attach(target, false)?;
+        }
+        self.enable_generation(target, Some(lifted))
+    }
+
+    pub(super) fn kernel_misses(&self) -> u64 {
+        self.stats.earlier_kernel_misses
+            + self.parts.iter().map(AttachedPlan::kernel_misses).sum::<u64>()
     }
 
     /// Starts an aggregate again from nothing.

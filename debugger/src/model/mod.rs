@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod error;
+mod gap;
 mod hit;
 mod memory;
 mod probe;
@@ -12,6 +13,7 @@ mod value;
 
 pub use aggregate::*;
 pub use error::*;
+pub use gap::*;
 pub use hit::*;
 pub use memory::*;
 pub use probe::*;

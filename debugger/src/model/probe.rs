@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use nsdb_commands::ProbeSpec;
 
-use super::{Error, Line, Settings};
+use super::{Approximation, Error, Line, Settings};
 
 /// What a client can ask of a probe beyond its command's own words.
 #[derive(Clone, Debug, Default)]
@@ -53,6 +53,8 @@ pub struct ProbeInfo {
     pub functions: usize,
     /// The first of those places.
     pub first: Option<Place>,
+    /// Why its hits and losses may not add up to what happened.
+    pub approximations: Vec<Approximation>,
 }
 
 /// A place in the target's code.
@@ -128,6 +130,12 @@ pub enum LossReason {
     ConditionFailed,
     /// A key or measure could not be read.
     ValueFailed,
+    /// The probe had captured as many hits in that second as the hit rate allows.
+    OverRate,
+    /// A write left a value that several threads write as it had last been seen.
+    Overtaken,
+    /// The kernel did not run the probe's program.
+    KernelMissed,
     /// A question about a recording needed a value that it does not hold.
     NotRecorded,
     /// As a recording words it.
@@ -145,6 +153,9 @@ impl fmt::Display for LossReason {
                 "the condition could not be evaluated: a value was unreadable or unavailable"
             }
             LossReason::ValueFailed => "a key or value was unreadable or unavailable",
+LossReason::OverRate => "they were over the hit-rate, and were only counted; see `set hit-rate`",
+LossReason::Overtaken => "another thread wrote before the new value could be read, or the same value was written",
+LossReason::KernelMissed => "the kernel skipped the probe, as it does inside another probe; some may be of other processes",
             LossReason::NotRecorded => "a value that this needs was not recorded",
             LossReason::Recorded(reason) => reason,
         })

@@ -20,6 +20,10 @@ pub struct Settings {
     pub buffer_size: u32,
     /// The most that one probe may cost the target, in percent of one core.
     pub overhead_limit: Option<f64>,
+    /// What happens to a probe that costs more.
+    pub overhead_action: OverheadAction,
+    /// The most hits that one probe captures in a second. The rest are only counted.
+    pub hit_rate: Option<u32>,
     /// Whether the probes are set in each child that the target forks.
     pub follow_fork: bool,
     /// Whether returns are seen by uretprobes, which can kill a target that throws.
@@ -34,6 +38,16 @@ pub struct Settings {
     pub substitute_path: Vec<(String, String)>,
 }
 
+/// What happens to a probe that goes over [`Settings::overhead_limit`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OverheadAction {
+    /// It is lifted and put back in turns.
+    Sample,
+    /// It is disabled.
+    Disable,
+}
+
 impl Default for Settings {
     fn default() -> Settings {
         Settings {
@@ -44,6 +58,8 @@ impl Default for Settings {
             history_size: 1000,
             buffer_size: 8 << 20,
             overhead_limit: None,
+            overhead_action: OverheadAction::Disable,
+            hit_rate: None,
             follow_fork: false,
             fast_returns: false,
             move_probes: true,

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use blazesym::symbolize::source::{Kernel, Source};
 use blazesym::symbolize::{Input, Symbolizer};
 use nsdb_dwarf::btf::Btf;
-use nsdb_ebpf::TaskLayout;
+use nsdb_ebpf::{MappingLayout, TaskLayout};
 
 use crate::arch;
 use crate::model::FrameLabel;
@@ -39,8 +39,23 @@ pub fn is_in_pid_namespace() -> bool {
     pid_namespace() != INITIAL_PID_NAMESPACE
 }
 
+pub fn offset(structure: &str, path: &[&str]) -> Option<u32> {
+    types().ok()?.member_offset(structure, path)
+}
+
+pub fn mapping_layout() -> Option<MappingLayout> {
+    Some(MappingLayout {
+        end: offset("vm_area_struct", &["vm_end"])?,
+        flags: offset("vm_area_struct", &["vm_flags"])?,
+        file: offset("vm_area_struct", &["vm_file"])?,
+        userfaultfd: offset("vm_area_struct", &["vm_userfaultfd_ctx", "ctx"]),
+        inode: offset("file", &["f_inode"])?,
+        super_block: offset("inode", &["i_sb"])?,
+        magic: offset("super_block", &["s_magic"])?,
+    })
+}
+
 pub fn task_layout() -> Option<TaskLayout> {
-    let offset = |structure, path: &[&str]| types().ok()?.member_offset(structure, path);
     Some(TaskLayout {
         thread_pointer: offset("task_struct", arch::THREAD_POINTER_MEMBER)?,
         memory: offset("task_struct", &["mm"])?,

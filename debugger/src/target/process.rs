@@ -1,19 +1,20 @@
 //! A running process, seen only through `/proc`, its pidfd and reads of its memory.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
-use nsdb_dwarf::Elf;
+use nsdb_dwarf::{Elf, FileAddress};
+use nsdb_ebpf::arch::PAGE_SIZE;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, Signal, WaitId, WaitIdOptions};
 
-use super::{FileSystem, Host, Module, Modules};
+use super::{FileSystem, Host, Mapping, Module, Modules, mappings, memory};
 use crate::model::ExitStatus;
 use crate::text::printable;
 
@@ -36,15 +37,7 @@ pub struct Thread {
     exit_code: Option<i32>,
 }
 
-struct Mapping {
-    start: u64,
-    end: u64,
-    offset: u64,
-    inode: u64,
-    path: PathBuf,
-}
-
-/// Thread names and paths are any bytes, which is why these files are not read as text.
+/// A thread's name is any bytes, which is why this file is not read as text.
 fn read_thread(pid: u32, tid: u32) -> io::Result<Thread> {
     let stat = std::fs::read(format!("/proc/{pid}/task/{tid}/stat"))?;
     let parse = || {
@@ -64,24 +57,6 @@ fn read_thread(pid: u32, tid: u32) -> io::Result<Thread> {
         })
     };
     parse().ok_or(io::ErrorKind::InvalidData.into())
-}
-
-fn code_mapping(line: &[u8]) -> Option<Mapping> {
-    let mut fields = line.splitn(6, |byte| *byte == b' ');
-    let mut text = || std::str::from_utf8(fields.next()?).ok();
-    let (range, permissions, offset, _device, inode) =
-        (text()?, text()?, text()?, text()?, text()?);
-    let path = fields.next()?.trim_ascii_start();
-    let path = std::ffi::OsStr::from_bytes(path.strip_suffix(b" (deleted)").unwrap_or(path)).into();
-    let (start, end) = range.split_once('-').filter(|_| permissions.contains('x'))?;
-    let hex = |digits| u64::from_str_radix(digits, 16).ok();
-    Some(Mapping {
-        start: hex(start)?,
-        end: hex(end)?,
-        offset: hex(offset)?,
-        inode: inode.parse().ok()?,
-        path,
-    })
 }
 
 impl Thread {
@@ -245,6 +220,14 @@ impl Process {
         thread.filter(|_| !self.has_exited())
     }
 
+    pub fn children(&self) -> Vec<u32> {
+        let of = |thread: Thread| {
+            std::fs::read_to_string(format!("/proc/{}/task/{}/children", self.pid, thread.tid)).ok()
+        };
+        let lists: String = self.threads().into_iter().filter_map(of).collect();
+        lists.split_whitespace().filter_map(|pid| pid.parse().ok()).collect()
+    }
+
     pub fn has_seccomp(&self) -> bool {
         let is_confined = |thread: Thread| {
             let status = std::fs::read(format!("/proc/{}/task/{}/status", self.pid, thread.tid))
@@ -258,17 +241,7 @@ impl Process {
 
     /// Reads through `thread`, as far as the end of the page at most.
     pub fn read_memory(thread: u32, address: u64, buffer: &mut [u8]) -> Option<usize> {
-        let length = buffer.len().min((4096 - address % 4096) as usize);
-        let local = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: length };
-        let remote = libc::iovec {
-            iov_base: std::ptr::without_provenance_mut(address as usize),
-            iov_len: length,
-        };
-        // SAFETY: the local vector lies within `buffer`, and the remote one is only read.
-        let count = unsafe {
-            libc::process_vm_readv(thread as i32, &raw const local, 1, &raw const remote, 1, 0)
-        };
-        usize::try_from(count).ok().filter(|count| *count > 0)
+        memory::read(thread, address, buffer)
     }
 
     /// Fails with the reason that the process's executable cannot be used.
@@ -284,7 +257,7 @@ impl Process {
         let by_range = || {
             FileSystem::open_on_host(Path::new(&format!(
                 "/proc/{thread}/map_files/{:x}-{:x}",
-                mapping.start, mapping.end
+                mapping.addresses.start, mapping.addresses.end
             )))
         };
         // Following those links takes CAP_SYS_ADMIN or CAP_CHECKPOINT_RESTORE.
@@ -301,12 +274,25 @@ impl Process {
     pub(super) fn mapped_modules(&self, registry: &Modules) -> Result<Vec<(Rc<Module>, u64)>> {
         let thread =
             self.live_thread().with_context(|| format!("process {} has exited", self.pid))?;
-        let maps = std::fs::read(format!("/proc/{thread}/maps"))
-            .with_context(|| format!("cannot inspect process {}", self.pid))?;
+        let all =
+            mappings(thread).with_context(|| format!("cannot inspect process {}", self.pid))?;
         let executable =
             std::fs::metadata(format!("/proc/{thread}/exe")).map(|stat| stat.ino()).ok();
-        let mut mappings: Vec<Mapping> =
-            maps.split(|byte| *byte == b'\n').filter_map(code_mapping).collect();
+        // Where a program has moved its code to other memory, only the start of its file is left.
+        let precedes_copy = |pair: &[Mapping]| {
+            pair[0].inode != 0
+                && pair[0].offset == 0
+                && pair[1].is_executable
+                && pair[1].inode != pair[0].inode
+                && pair[0].addresses.end == pair[1].addresses.start
+        };
+        let has_code = |inode| all.iter().any(|own| own.is_executable && own.inode == inode);
+        let headers = all.windows(2).filter(|pair| precedes_copy(pair) && !has_code(pair[0].inode));
+        let mut mappings: Vec<&Mapping> = all
+            .iter()
+            .filter(|own| own.is_executable)
+            .chain(headers.map(|pair| &pair[0]))
+            .collect();
         mappings.sort_by_key(|mapping| (Some(mapping.inode) != executable, mapping.inode == 0));
         let mut found: Vec<(Rc<Module>, u64)> = Vec::new();
         for mapping in mappings {
@@ -315,16 +301,21 @@ impl Process {
                     .then(|| registry.vdso(&self.files))
                     .flatten(),
                 _ => self
-                    .open_mapped(thread, &mapping)
+                    .open_mapped(thread, mapping)
                     .and_then(|file| registry.open(file, &mapping.path, &self.files).ok()),
             };
-            let offsets =
-                mapping.offset..mapping.offset.saturating_add(mapping.end - mapping.start);
             let placed = module.and_then(|module| {
-                Some((
-                    module.clone(),
-                    module.binary().elf().bias_of_code_mapping(mapping.start, offsets)?,
-                ))
+                let (elf, Range { start, end }) =
+                    (module.binary().elf(), mapping.addresses.clone());
+                let bias = match mapping.is_executable {
+                    true => elf.bias_of_code_mapping(start, mapping.offsets()),
+                    false => Some(start.wrapping_sub(elf.extent().start)).filter(|bias| {
+                        elf.is_code(FileAddress(
+                            end.wrapping_sub(*bias).wrapping_add(PAGE_SIZE - 1),
+                        )) || elf.is_code(FileAddress(end.wrapping_sub(*bias)))
+                    }),
+                };
+                Some((module, bias?))
             });
             found.extend(placed.filter(|(module, bias)| {
                 !found.iter().any(|(known, at)| known.number == module.number && at == bias)

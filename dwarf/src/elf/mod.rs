@@ -198,6 +198,17 @@ impl Elf {
         self.bytes_at(address).filter(|bytes| !bytes.is_empty())
     }
 
+    /// Whether the file's page that holds `address` is part of several writable segments, as lld
+    /// and mold lay files out.
+    pub fn is_mapped_writable_twice(&self, address: FileAddress, page_size: u64) -> bool {
+        let Some(FileOffset(offset)) = self.offset_of(address) else { return false };
+        let covers = |segment: &&Segment| {
+            let end = segment.offset.saturating_add(segment.file_size);
+            (segment.offset / page_size..end.div_ceil(page_size)).contains(&(offset / page_size))
+        };
+        self.segments.iter().filter(|segment| segment.writable).filter(covers).count() > 1
+    }
+
     pub(crate) fn code_segments(&self) -> impl Iterator<Item = (u64, &'static [u8])> {
         let code = self.segments.iter().filter(|segment| segment.executable);
         code.filter_map(|s| Some((s.address, self.bytes_at(FileAddress(s.address))?)))

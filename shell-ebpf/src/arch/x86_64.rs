@@ -32,6 +32,7 @@ const RSP: Word = Word(19);
 
 pub const USER_CODE_SEGMENT: u64 = 0x33;
 pub const SYSCALL_ARGUMENTS: [Word; 6] = [RDI, RSI, RDX, R10, R8, R9];
+pub(crate) const FUNCTION_ARGUMENTS: [Word; 6] = [RDI, RSI, RDX, RCX, R8, R9];
 
 /// The word that holds the register with this DWARF number.
 pub fn register_word(dwarf_number: u16) -> Option<Word> {
@@ -63,6 +64,18 @@ pub(crate) const SIGNAL_INSTRUCTION_POINTER: i64 = 168;
 pub const PAGE_SIZE: u64 = 4096;
 /// The comparison that holds for a user address: the kernel has the upper half.
 pub(crate) const IS_USER_ADDRESS: (Test, i32) = (Test::Sge, 0);
+
+/// A function whose first instruction the kernel emulates when it is probed.
+#[unsafe(naked)]
+pub(crate) extern "C" fn emulated_function() {
+    std::arch::naked_asm!("nop", "ret")
+}
+
+/// A function whose first instruction it single-steps.
+#[unsafe(naked)]
+pub(crate) extern "C" fn stepped_function() {
+    std::arch::naked_asm!("xor eax, eax", "ret")
+}
 
 #[cfg(test)]
 mod tests {

@@ -11,6 +11,8 @@ pub struct Encoded {
     pub instructions: Vec<bpf_insn>,
     /// Where each function starts.
     pub functions: Vec<u32>,
+    /// The start of the one that is global.
+    pub global: Option<u32>,
 }
 
 fn slots(insn: &Insn) -> usize {
@@ -58,7 +60,8 @@ impl Program {
             }
             length += slots(insn);
         }
-        let mut encoded = Encoded { instructions: Vec::with_capacity(length), functions: vec![0] };
+        let mut encoded =
+            Encoded { instructions: Vec::with_capacity(length), functions: vec![0], global: None };
         for insn in &self.0 {
             let next = encoded.instructions.len() as i32 + 1;
             let distance =
@@ -94,11 +97,17 @@ impl Program {
                 }
                 Insn::Jump(label) => &[slot(BPF_JMP | BPF_JA, R0, 0, short(label)?, 0)],
                 Insn::Call(helper) => &[slot(BPF_JMP | BPF_CALL, R0, 0, 0, helper as i32)],
+                Insn::CallGlobal(label) => {
+                    encoded.global = Some(next.wrapping_add(distance(label)) as u32);
+                    &[slot(BPF_JMP | BPF_CALL, R0, BPF_PSEUDO_CALL as u8, 0, distance(label))]
+                }
                 Insn::Exit => &[slot(BPF_JMP | BPF_EXIT, R0, 0, 0, 0)],
             };
             encoded.instructions.extend(slots);
         }
+        encoded.functions.extend(encoded.global);
         encoded.functions.sort_unstable();
+        encoded.functions.dedup();
         Ok(encoded)
     }
 }

@@ -39,6 +39,7 @@ impl fmt::Display for Program {
             }
             Insn::Jump(label) => writeln!(f, "    jump L{}", label.0),
             Insn::Call(helper) => writeln!(f, "    call {helper:?}"),
+            Insn::CallGlobal(label) => writeln!(f, "    call function L{}", label.0),
             Insn::Exit => writeln!(f, "    exit"),
         })
     }

@@ -1,5 +1,6 @@
 //! A small BPF assembler: instructions are values, and jumps name labels.
 
+mod builder;
 mod encode;
 mod listing;
 #[cfg(test)]
@@ -9,6 +10,7 @@ use std::collections::HashMap;
 
 use aya_obj::generated::bpf_func_id::*;
 use aya_obj::generated::*;
+pub use builder::Builder;
 pub use encode::Encoded;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -114,6 +116,9 @@ pub enum Helper {
     GetAttachCookie = BPF_FUNC_get_attach_cookie as isize,
     TaskPtRegs = BPF_FUNC_task_pt_regs as isize,
     Loop = BPF_FUNC_loop as isize,
+    FindVma = BPF_FUNC_find_vma as isize,
+    /// Waits for the lock on the task's mappings, and may give up the processor.
+    CopyFromUserTask = BPF_FUNC_copy_from_user_task as isize,
 }
 
 /// A map by its job; the loader supplies the descriptor.
@@ -124,6 +129,7 @@ pub enum MapRole {
     Processes,
     Nesting,
     State,
+    HitRate,
     Counters,
     Rows,
     Scratch,
@@ -132,6 +138,7 @@ pub enum MapRole {
     EntryRegisters,
     TailCalls,
     Unwind,
+    HeldThreads,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -163,6 +170,8 @@ pub enum Insn {
     Branch(Test, Reg, Source, Label),
     Jump(Label),
     Call(Helper),
+    /// Calls the program's one global function, which takes two numbers and is verified only once.
+    CallGlobal(Label),
     Exit,
     Label(Label),
 }
@@ -182,7 +191,11 @@ pub fn without_unreachable(code: Vec<Insn>) -> Vec<Insn> {
         if at >= code.len() || std::mem::replace(&mut reached[at], true) {
             continue;
         }
-        if let Insn::Jump(label) | Insn::Branch(.., label) | Insn::Callback(_, label) = &code[at] {
+        if let Insn::Jump(label)
+        | Insn::Branch(.., label)
+        | Insn::Callback(_, label)
+        | Insn::CallGlobal(label) = &code[at]
+        {
             pending.extend(labels.get(label));
         }
         if !matches!(code[at], Insn::Jump(_) | Insn::Exit) {
@@ -212,6 +225,8 @@ impl Program {
     }
 
     pub fn sleeps(&self) -> bool {
-        self.0.iter().any(|insn| matches!(insn, Insn::Call(Helper::CopyFromUser)))
+        self.0
+            .iter()
+            .any(|insn| matches!(insn, Insn::Call(Helper::CopyFromUser | Helper::CopyFromUserTask)))
     }
 }

@@ -1,15 +1,15 @@
-//! The state of one program being compiled, and shorthands for its instructions.
+//! The state of one program being compiled, and shorthands for its maps and scratch memory.
 
 use std::collections::HashSet;
 
 use aya_obj::generated::{BPF_ANY, BPF_NOEXIST};
 
 use super::{Identity, Sizes};
-use crate::Counter;
 use crate::asm::*;
 use crate::hook::ProgramKind;
 use crate::ir::{Plan, Var, Vars};
 use crate::kernel::Host;
+use crate::probe_maps::CounterSlot;
 
 pub(super) struct Emitter<'a> {
     pub plan: &'a Plan,
@@ -36,6 +36,8 @@ pub(super) struct Emitter<'a> {
     pub is_recording: bool,
     /// Whether the current handler can meet kernel addresses.
     pub reads_kernel: bool,
+    /// The function that faults pages in, once a read has needed it.
+    pub fault_in: Option<Label>,
     temporaries: i16,
     labels: u32,
 }
@@ -77,6 +79,7 @@ impl<'a> Emitter<'a> {
             last_region: sizes.last_region,
             is_recording: false,
             reads_kernel: false,
+            fault_in: None,
             temporaries: 0,
             labels: 5,
         }
@@ -88,11 +91,6 @@ impl<'a> Emitter<'a> {
 
     pub fn callback_count(&self) -> usize {
         self.callbacks.len()
-    }
-
-    pub fn label(&mut self) -> Label {
-        self.labels += 1;
-        Label(self.labels - 1)
     }
 
     pub fn variable(&self, var: Var) -> i16 {
@@ -122,42 +120,6 @@ impl<'a> Emitter<'a> {
         result
     }
 
-    pub fn push(&mut self, insn: Insn) {
-        self.code.push(insn);
-    }
-
-    pub fn place(&mut self, label: Label) {
-        self.push(Insn::Label(label));
-    }
-
-    pub fn alu(&mut self, op: Alu, to: Reg, source: impl Into<Source>) {
-        self.push(Insn::Alu(op, to, source.into()));
-    }
-
-    pub fn mov(&mut self, to: Reg, source: impl Into<Source>) {
-        self.alu(Alu::Mov, to, source);
-    }
-
-    pub fn constant(&mut self, to: Reg, value: u64) {
-        match i32::try_from(value as i64) {
-            Ok(small) => self.mov(to, small),
-            Err(_) => self.push(Insn::Wide(to, value)),
-        }
-    }
-
-    pub fn address(&mut self, to: Reg, base: Reg, offset: i16) {
-        self.mov(to, base);
-        self.alu(Alu::Add, to, i32::from(offset));
-    }
-
-    pub fn load(&mut self, size: u8, to: Reg, base: Reg, offset: i16) {
-        self.push(Insn::Load { size, to, base, offset });
-    }
-
-    pub fn store(&mut self, size: u8, base: Reg, offset: i16, value: impl Into<Source>) {
-        self.push(Insn::Store { size, base, offset, value: value.into() });
-    }
-
     /// Loads from the record or its scratch area.
     pub fn get(&mut self, size: u8, to: Reg, offset: i16) {
         self.load(size, to, RECORD, offset);
@@ -178,37 +140,6 @@ impl<'a> Emitter<'a> {
         (0..bytes).step_by(8).for_each(|within| self.put(8, offset + within, 0));
     }
 
-    pub fn branch(&mut self, test: Test, left: Reg, right: impl Into<Source>, target: Label) {
-        self.push(Insn::Branch(test, left, right.into(), target));
-    }
-
-    pub fn jump(&mut self, target: Label) {
-        self.push(Insn::Jump(target));
-    }
-
-    /// Runs `body` unless the test holds.
-    pub fn unless<T>(
-        &mut self,
-        test: Test,
-        left: Reg,
-        right: impl Into<Source>,
-        body: impl FnOnce(&mut Self) -> T,
-    ) -> T {
-        let skip = self.label();
-        self.branch(test, left, right, skip);
-        let result = body(self);
-        self.place(skip);
-        result
-    }
-
-    pub fn clamp(&mut self, reg: Reg, limit: u32) {
-        self.unless(Test::Le, reg, limit as i32, |e| e.mov(reg, limit as i32));
-    }
-
-    pub fn call(&mut self, helper: Helper) {
-        self.push(Insn::Call(helper));
-    }
-
     /// Calls a map helper with the key at `key` in the scratch area.
     pub fn map_call(&mut self, helper: Helper, map: MapRole, key: i16) {
         self.push(Insn::Map(R1, map));
@@ -222,18 +153,25 @@ impl<'a> Emitter<'a> {
         self.map_call(Helper::MapUpdateElem, map, key);
     }
 
-    pub fn atomic(&mut self, op: Atomic, base: Reg, offset: i16, value: Reg) {
-        self.push(Insn::Atomic { op, base, offset, value });
-    }
-
     /// Atomic although the counters are per CPU, because programs can be preempted.
-    pub fn count(&mut self, counter: Counter) {
+    pub fn count(&mut self, counter: impl CounterSlot) {
         self.mov(R1, 1);
-        self.atomic(Atomic::Add, COUNTERS, counter as i16 * 8, R1);
+        self.atomic(Atomic::Add, COUNTERS, counter.offset(), R1);
     }
 
-    pub fn count_and_leave(&mut self, counter: Counter) {
+    pub fn count_and_leave(&mut self, counter: impl CounterSlot) {
         self.count(counter);
         self.jump(self.epilogues.done);
+    }
+}
+
+impl Builder for Emitter<'_> {
+    fn push(&mut self, insn: Insn) {
+        self.code.push(insn);
+    }
+
+    fn label(&mut self) -> Label {
+        self.labels += 1;
+        Label(self.labels - 1)
     }
 }

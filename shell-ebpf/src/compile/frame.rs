@@ -4,8 +4,10 @@ use aya_obj::generated::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 
 use super::emitter::Emitter;
 use crate::asm::*;
+use crate::hook::ProgramKind;
 use crate::ir::{Builtin, Expr, Handler, Node, Role, Sink};
 use crate::layout::{self, scratch};
+use crate::probe_maps::{CounterSlot, Meter};
 use crate::{Counter, Error, Result, arch};
 
 /// Scratch slots tried before a hit is given up, and counted.
@@ -49,17 +51,15 @@ impl Emitter<'_> {
 
         self.is_recording = matches!(self.plan.sink, Sink::Events { .. });
         if let Role::Change(value) = &handler.role {
-            self.expr(value)?;
-            self.put(8, layout::NEW, R0);
-            self.mov(R2, R0);
-            self.push(Insn::MapValue(R1, MapRole::State));
-            self.atomic(Atomic::Exchange, R1, layout::WATCHED, R0);
-            self.put(8, layout::OLD, R0);
-            self.branch(Test::Eq, R0, R2, epilogues.done);
+            self.detect_change(value)?;
         }
         if let Some(condition) = &handler.condition {
             self.branch_unless(condition, epilogues.done)?;
         }
+        if self.is_recording && !is_entry {
+            self.limit_hit_rate();
+        }
+        self.time_if_dear(handler);
         self.on_failure = epilogues.value_failed;
         if let Role::Enter { saved, then } = &handler.role {
             self.save_values(saved)?;
@@ -85,6 +85,7 @@ impl Emitter<'_> {
         self.check_generation(leave);
         self.claim_scratch(leave);
         self.end_prologue();
+        self.count_pass();
         self.start_record(first_site);
         self.dispatch(&self.entries.clone(), 0);
         self.code.extend(handlers);
@@ -110,16 +111,17 @@ impl Emitter<'_> {
             Sink::Aggregate(layout) => self.update_row(layout),
         }
         self.place(epilogues.done);
+        self.stop_timer();
         self.put(8, scratch::BUSY, 0);
         self.place(leave);
-        self.mov(R0, 0);
-        self.push(Insn::Exit);
+        self.exit(0);
 
         if self.callbacks.len() > MAX_CALLBACKS {
             return Err(Error::TooLarge(
                 "it has too many loops; lower `depth`, or print fewer values",
             ));
         }
+        self.define_fault_in();
         Ok(self.link())
     }
 
@@ -133,11 +135,14 @@ impl Emitter<'_> {
 
     fn check_generation(&mut self, leave: Label) {
         self.mov(CONTEXT, R1);
-        self.push(Insn::MapValue(R1, MapRole::State));
-        self.load(8, R1, R1, layout::ENABLED_GENERATION);
-        self.branch(Test::Ne, R1, self.identity.generation as i32, leave);
         self.look_up_index(MapRole::Counters, 0, leave);
         self.mov(COUNTERS, R0);
+        self.push(Insn::MapValue(R1, MapRole::State));
+        self.load(8, R1, R1, layout::ENABLED_GENERATION);
+        self.unless(Test::Eq, R1, self.identity.generation as i32, |e| {
+            e.count(Meter::IdlePasses);
+            e.jump(leave);
+        });
     }
 
     /// Programs can be preempted or sleep, so memory that belongs to a CPU does not belong to a hit.
@@ -163,11 +168,12 @@ impl Emitter<'_> {
 
     /// Fills in what is known before the handler runs, and leaves the handler's number in `r0`.
     fn start_record(&mut self, first_site: usize) {
-        self.copy_words(
-            (RECORD, layout::WORDS),
-            (CONTEXT, 0),
-            self.kind.context_words() * arch::WORD_SIZE,
-        );
+        if self.kind == ProgramKind::Watchpoint && self.host.sees_kernel_writes() {
+            self.copy_user_registers();
+        } else {
+            let bytes = self.kind.context_words() * arch::WORD_SIZE;
+            self.copy_words((RECORD, layout::WORDS), (CONTEXT, 0), bytes);
+        }
         self.put(8, layout::CONTEXT, CONTEXT);
         self.clear(layout::TASK, 16);
         self.put(8, layout::END, i32::from(layout::REGIONS));
@@ -195,7 +201,7 @@ impl Emitter<'_> {
         self.load(8, R2, R1, layout::site::GROUP_AND_LABEL);
         self.put(8, scratch::GROUP, R2);
         self.load(8, R2, R1, layout::site::COST);
-        self.atomic(Atomic::Add, COUNTERS, Counter::CostNs as i16 * 8, R2);
+        self.atomic(Atomic::Add, COUNTERS, Counter::CostNs.offset(), R2);
         self.mov(R0, R3);
         self.alu(Alu::Rsh, R0, 32);
     }

@@ -10,12 +10,20 @@ use crate::layout::{
 };
 
 impl Emitter<'_> {
-    /// Copies `r2` bytes from the address in `r3` to `r1`; `r0` is zero if it could.
-    fn copy_in(&mut self) {
-        self.call_for_space(
-            if self.kind.can_sleep() { Helper::CopyFromUser } else { Helper::ProbeReadUser },
-            Helper::ProbeReadKernel,
-        );
+    /// Copies `r2` bytes from the address in `r3` to `r1`; `r0` is zero if it could. If it cannot,
+    /// `arguments` sets those registers again, so that the pages can be faulted in for a second try.
+    fn copy_in(&mut self, arguments: impl Fn(&mut Self)) {
+        let copy = |e: &mut Self| e.call_for_space(Helper::ProbeReadUser, Helper::ProbeReadKernel);
+        copy(self);
+        if self.can_fault_in() {
+            self.unless(Test::Eq, R0, 0, |e| {
+                arguments(e);
+                e.mov(R1, R3);
+                e.call_fault_in();
+                arguments(e);
+                copy(e);
+            });
+        }
     }
 
     /// A kernel hook meets both kinds of pointer, and the address in `r3` tells them apart.
@@ -59,12 +67,19 @@ impl Emitter<'_> {
         self.jump(self.on_failure);
     }
 
-    /// Fills the held region with `r2` bytes, and ends it.
-    fn fill_region(&mut self) {
+    /// Fills the held region with `r2` bytes, which are at most `limit`, and ends it.
+    fn fill_region(&mut self, limit: u32) {
+        let places = |e: &mut Self| {
+            e.address(R1, HELD, REGION_DATA);
+            e.load(8, R3, HELD, REGION_ADDRESS);
+        };
         self.store(4, HELD, REGION_LENGTH, R2);
-        self.address(R1, HELD, REGION_DATA);
-        self.load(8, R3, HELD, REGION_ADDRESS);
-        self.copy_in();
+        places(self);
+        self.copy_in(|e| {
+            e.load(4, R2, HELD, REGION_LENGTH);
+            e.clamp(R2, limit);
+            places(e);
+        });
         self.unless(Test::Eq, R0, 0, Self::abandon_region);
         self.load(4, R1, HELD, REGION_LENGTH);
         self.close_region();
@@ -90,12 +105,19 @@ impl Emitter<'_> {
     /// Replaces the address in `r0` by the value there.
     pub fn load_memory(&mut self, size: u8) {
         if !self.is_recording {
-            return self.read_word(size, Self::copy_in);
+            self.put(8, scratch::ADDRESS, R0);
+            return self.read_word(size, |e| {
+                e.copy_in(|e| {
+                    e.address(R1, RECORD, scratch::LOADED);
+                    e.mov(R2, i32::from(size));
+                    e.get(8, R3, scratch::ADDRESS);
+                })
+            });
         }
         self.open_region(Region::Bytes);
         self.store(8, HELD, REGION_DATA, 0);
         self.mov(R2, i32::from(size));
-        self.fill_region();
+        self.fill_region(size.into());
         self.load(8, R0, HELD, REGION_DATA);
     }
 
@@ -108,7 +130,7 @@ impl Emitter<'_> {
             }
         }
         self.open_region(Region::Bytes);
-        self.fill_region();
+        self.fill_region(limit);
         Ok(())
     }
 
@@ -179,14 +201,12 @@ impl Emitter<'_> {
         self.branch(Test::Sgt, R0, 0, read);
         // No string helper can fault a page in, so each page is touched before trying again. The
         // pages after the one where the string ends are left alone.
-        let pages =
-            if self.kind.can_sleep() { u64::from(limit).div_ceil(PAGE_SIZE) + 1 } else { 0 };
+        let pages = if self.can_fault_in() { u64::from(limit).div_ceil(PAGE_SIZE) + 1 } else { 0 };
         for page in 0..pages {
-            self.address(R1, RECORD, scratch::LOADED);
+            self.load(8, R1, HELD, REGION_ADDRESS);
+            self.alu(Alu::Add, R1, (page * PAGE_SIZE) as i32);
             self.mov(R2, 1);
-            self.load(8, R3, HELD, REGION_ADDRESS);
-            self.alu(Alu::Add, R3, (page * PAGE_SIZE) as i32);
-            self.copy_in();
+            self.call_fault_in();
             self.probe_read_str(limit, length);
             self.branch(Test::Sgt, R0, 0, read);
         }

@@ -8,15 +8,18 @@ mod aggregate;
 mod calls;
 mod emitter;
 mod expr;
+mod fault_in;
 mod frame;
 mod loops;
 mod memory;
+mod metering;
 mod sizes;
 mod statement;
 mod task;
 #[cfg(test)]
 mod tests;
 mod unwind;
+mod watch;
 
 pub(crate) use sizes::Sizes;
 use std::collections::{HashMap, hash_map::Entry};

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use aya_obj::generated::bpf_attach_type::{BPF_PERF_EVENT, BPF_TRACE_UPROBE_MULTI};
 use aya_obj::generated::{
     BPF_F_UPROBE_MULTI_RETURN, bpf_attach_type, bpf_attr, bpf_btf_info, bpf_cmd, bpf_func_info,
-    bpf_insn, bpf_prog_type,
+    bpf_insn, bpf_link_info, bpf_prog_info, bpf_prog_type,
 };
 
 use super::{address, checked, new_descriptor};
@@ -158,6 +158,45 @@ fn open_btf(id: u32) -> io::Result<OwnedFd> {
     unsafe { open(bpf_cmd::BPF_BTF_GET_FD_BY_ID, &mut attr) }
 }
 
+/// # Safety
+///
+/// `T` must be the kernel's description of this kind of object, and each address in it be valid.
+unsafe fn describe<T>(object: BorrowedFd, info: &mut T) -> io::Result<()> {
+    let mut attr = zeroed();
+    attr.info.bpf_fd = number(object);
+    attr.info.info_len = size_of::<T>() as u32;
+    attr.info.info = address(std::ptr::from_mut(info));
+    // SAFETY: `info` has the stated length, and the caller vouches for the rest.
+    unsafe { call(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attr) }.map(drop)
+}
+
+/// How often the kernel did not run the program, because a program was running on that processor.
+pub fn recursion_misses(program: BorrowedFd) -> io::Result<u64> {
+    // SAFETY: every field is an integer, and no address is passed.
+    unsafe {
+        let mut info: bpf_prog_info = std::mem::zeroed();
+        describe(program, &mut info).map(|()| info.recursion_misses)
+    }
+}
+
+/// A kprobe's `nmissed`, which a link gives from Linux 6.7; zero before, and for other links.
+pub fn kprobe_misses(link: BorrowedFd) -> io::Result<u64> {
+    use aya_obj::generated::bpf_link_type::BPF_LINK_TYPE_PERF_EVENT;
+    use aya_obj::generated::bpf_perf_event_type::{
+        BPF_PERF_EVENT_KPROBE, BPF_PERF_EVENT_KRETPROBE,
+    };
+    // SAFETY: every member is made of integers, and no address is passed.
+    unsafe {
+        let mut info: bpf_link_info = std::mem::zeroed();
+        describe(link, &mut info)?;
+        let event = info.__bindgen_anon_1.perf_event;
+        let is_kprobe = info.type_ == BPF_LINK_TYPE_PERF_EVENT as u32
+            && [BPF_PERF_EVENT_KPROBE as u32, BPF_PERF_EVENT_KRETPROBE as u32]
+                .contains(&event.type_);
+        Ok(if is_kprobe { event.__bindgen_anon_1.kprobe.missed } else { 0 })
+    }
+}
+
 fn btf_is_named(btf: BorrowedFd, name: &str) -> bool {
     let mut own_name = [0u8; 64];
     let mut info = bpf_btf_info {
@@ -168,12 +207,8 @@ fn btf_is_named(btf: BorrowedFd, name: &str) -> bool {
         name_len: own_name.len() as u32,
         kernel_btf: 0,
     };
-    let mut attr = zeroed();
-    attr.info.bpf_fd = number(btf);
-    attr.info.info_len = size_of_val(&info) as u32;
-    attr.info.info = address(&raw mut info);
-    // SAFETY: `info` points to `own_name`, each has the stated length, and both outlive the call.
-    let described = unsafe { call(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attr) }.is_ok();
+    // SAFETY: `info` points to `own_name`, which has the stated length and outlives the call.
+    let described = unsafe { describe(btf, &mut info) }.is_ok();
     described && own_name.split(|byte| *byte == 0).next() == Some(name.as_bytes())
 }
 

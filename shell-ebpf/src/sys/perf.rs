@@ -70,8 +70,14 @@ pub fn open_tracepoint(id: u64) -> io::Result<OwnedFd> {
     open(event(PERF_TYPE_TRACEPOINT as u32, id), None)
 }
 
-/// Watches writes by `thread` and by the threads that it starts.
-pub fn open_watchpoint(address: u64, size: u8, thread: u32) -> io::Result<OwnedFd> {
+/// Watches writes by `thread` and by the threads that it starts; with `in_kernel`, also those
+/// that the kernel makes for them.
+pub fn open_watchpoint(
+    address: u64,
+    size: u8,
+    thread: u32,
+    in_kernel: bool,
+) -> io::Result<OwnedFd> {
     let mut attr = event(PERF_TYPE_BREAKPOINT as u32, 0);
     attr.bp_type = HW_BREAKPOINT_W;
     attr.__bindgen_anon_3.bp_addr = address;
@@ -79,7 +85,7 @@ pub fn open_watchpoint(address: u64, size: u8, thread: u32) -> io::Result<OwnedF
     attr.set_inherit(1);
     attr.set_inherit_thread(1);
     attr.set_remove_on_exec(1);
-    attr.set_exclude_kernel(1);
+    attr.set_exclude_kernel((!in_kernel).into());
     attr.set_exclude_hv(1);
     open(attr, Some(thread))
 }

@@ -18,6 +18,7 @@ pub fn wait(session: &mut Session, limit: WaitLimit) -> Result<()> {
     let (start, first) = (Instant::now(), session.hits_seen());
     session.follow_output(limit);
     session.output.summarize_held_back();
+    session.show_steady_losses();
     if interrupt::is_requested() {
         session.output.log.bound_wait(session.hits_seen() - first, start.elapsed());
         if session.mode == Mode::Interactive {

@@ -1,13 +1,19 @@
 //! What the shell says about each of the debugger's events.
 #![warn(clippy::wildcard_enum_match_arm)]
 
+use std::collections::btree_map::Entry;
 use std::rc::Rc;
 
-use nsdb_debugger::model::{Child, ProbeChange, ProbeInfo};
+use nsdb_debugger::model::{Child, LossReason, ProbeChange, ProbeInfo};
 use nsdb_debugger::{Event, Hit};
 
-use super::Session;
+use super::{Mode, Session};
 use crate::output::{FrameReport, Report, plural, printable, probe_place, probe_title};
+use crate::settings::TERMINAL_HIT_RATE;
+
+fn cost(probe: u64, percent: f64) -> String {
+    format!("Probe {probe} costs the target about {percent:.0}% of a core")
+}
 
 fn fork_notice(pid: u32, child: Child) -> String {
     match child {
@@ -74,7 +80,13 @@ impl Session {
                 }
             }
             Event::Fetched => self.has_fetched = true,
-            Event::Lost { probe, count, reason } => self.output.emit(Report::Lost { probe, count, reason: &reason }),
+            Event::Lost { probe, count, reason } => self.note_loss(probe, count, reason),
+            Event::Gap { probe, gap } => self.output.notice(format!("Probe {probe} misses hits: {gap}.")),
+            Event::Sampling { probe, percent, limit } => self.notice_unlogged(format!(
+                "{}, over the overhead-limit of {limit}%, so it is now sampled: lifted and put back in turns. \
+                 Hits are missed while it is out.",
+                cost(probe, percent)
+            )),
             Event::NeverReturned { probe, count } => self.output.notice(format!(
                 "Probe {probe}: {} never returned (an exception, a longjmp, an exit, or still running).",
                 plural(count, "call")
@@ -92,6 +104,7 @@ impl Session {
             Event::Forked { pid, child } => self.output.notice(fork_notice(pid, child)),
             Event::Exited { pid, status } => {
                 self.program_output.relay(&mut self.output.sink);
+                self.show_steady_losses();
                 self.output.emit(Report::Exit { pid, status });
                 self.output.log.note_exit();
             }
@@ -121,17 +134,53 @@ impl Session {
         }
     }
 
-    fn show_overhead(&mut self, probe: u64, percent: f64, limit: Option<f64>) {
-        let cost = format!("Probe {probe} costs the target about {percent:.0}% of a core");
-        if let Some(limit) = limit {
-            return self.output.notice(format!(
-                "{cost}, over the overhead-limit of {limit}%, so it is now disabled."
-            ));
+    fn note_loss(&mut self, probe: u64, count: u64, reason: LossReason) {
+        let is_steady = matches!(reason, LossReason::OverRate | LossReason::Overtaken);
+        if count == 0 {
+            return self
+                .output
+                .notice(format!("Probe {probe} missed hits: {}.", printable(&reason.to_string())));
+        } else if is_steady && self.mode == Mode::Interactive {
+            self.note_thinning();
+            match self.steady_losses.entry((probe, reason.clone())) {
+                Entry::Occupied(total) => return *total.into_mut() += count,
+                Entry::Vacant(total) => total.insert(0),
+            };
         }
+        self.output.emit(Report::Lost { probe, count, reason: &reason });
+    }
+
+    /// Which hits get through depends on timing, and a replay has to be thinned in the same way.
+    fn note_thinning(&mut self) {
+        self.output.log.add_gap();
+        self.output.log.start_with(format!("set hit-rate {TERMINAL_HIT_RATE}"));
+    }
+
+    pub fn show_steady_losses(&mut self) {
+        let totals =
+            self.steady_losses.iter_mut().map(|(key, total)| (key.clone(), std::mem::take(total)));
+        for ((probe, reason), count) in totals.filter(|(_, count)| *count > 0).collect::<Vec<_>>() {
+            self.note_thinning();
+            self.output.emit(Report::Lost { probe, count, reason: &reason });
+        }
+    }
+
+    /// For what depends on the machine's speed, and so has no place in a transcript.
+    fn notice_unlogged(&mut self, message: String) {
         self.output.log.pause(true);
-        self.output.notice(format!(
-            "warning: {cost} in overhead; `set overhead-limit` disables such a probe."
-        ));
+        self.output.notice(message);
         self.output.log.pause(false);
+    }
+
+    fn show_overhead(&mut self, probe: u64, percent: f64, limit: Option<f64>) {
+        let cost = cost(probe, percent);
+        match limit {
+            Some(limit) => self.output.notice(format!(
+                "{cost}, over the overhead-limit of {limit}%, so it is now disabled."
+            )),
+            None => self.notice_unlogged(format!(
+                "warning: {cost} in overhead; `set overhead-limit` disables such a probe."
+            )),
+        }
     }
 }

@@ -9,11 +9,13 @@ mod selection;
 mod waiter;
 mod waiting;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use nsdb_debugger::Debugger;
+use nsdb_debugger::model::LossReason;
 use tokio::sync::Notify;
 
 use self::aggregates::ReportSchedule;
@@ -21,8 +23,8 @@ pub use self::consent::Consent;
 use self::program_output::ProgramOutput;
 use self::selection::Selection;
 use self::waiter::Waiter;
-use crate::interrupt;
 use crate::output::Output;
+use crate::{interrupt, settings};
 
 /// Where commands come from, which decides how long they may wait and whose the terminal is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,13 +55,19 @@ pub struct Session {
     pub last_probe: u64,
     hits_seen: u64,
     has_fetched: bool,
+    /// Losses of kinds that go on all the time, which are added up so as not to flood the prompt.
+    steady_losses: BTreeMap<(u64, LossReason), u64>,
     waiter: Waiter,
 }
 
 impl Session {
     pub fn new(output: Output, mode: Mode) -> Result<Session> {
+        let mut debugger = Debugger::new(Arc::new(monitor::Terminal))?;
+        if mode == Mode::Interactive {
+            debugger.configure(settings::at_terminal(debugger.settings().clone()))?;
+        }
         Ok(Session {
-            debugger: Debugger::new(Arc::new(monitor::Terminal))?,
+            debugger,
             output,
             mode,
             selection: Selection::default(),
@@ -73,6 +81,7 @@ impl Session {
             last_probe: 0,
             hits_seen: 0,
             has_fetched: false,
+            steady_losses: BTreeMap::new(),
             waiter: Waiter::new()?,
         })
     }
@@ -108,6 +117,7 @@ impl Session {
         self.debugger.notice_exits();
         self.debugger.withdraw();
         self.deliver();
+        self.show_steady_losses();
         self.report_unreported();
         if let Err(error) = self.stop_recording() {
             self.report_error(&error);

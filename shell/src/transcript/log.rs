@@ -21,6 +21,8 @@ pub struct Log {
     is_open: bool,
     is_paused: bool,
     process: Option<String>,
+    /// A command that a replay needs first, to be as this session was.
+    first_command: Option<String>,
     bytes: usize,
     pub output_limit: usize,
 }
@@ -43,6 +45,7 @@ impl Default for Log {
             is_open: false,
             is_paused: false,
             process: None,
+            first_command: None,
             bytes: 0,
             output_limit: OUTPUT_LIMIT,
         }
@@ -60,6 +63,10 @@ fn bounded_wait(hits: u64, elapsed: Duration) -> String {
 impl Log {
     pub fn note_process(&mut self, name: &str) {
         self.process.get_or_insert(name.into());
+    }
+
+    pub fn start_with(&mut self, command: String) {
+        self.first_command = Some(command);
     }
 
     pub fn begin_entry(&mut self, command: &str) {
@@ -170,8 +177,9 @@ impl Log {
             output: entry.lines(),
             trailer: Vec::new(),
         };
-        let steps =
-            self.entries.iter().filter(|entry| !entry.command.is_empty()).map(step).collect();
+        let first = self.first_command.clone().map(|command| Entry { command, ..Entry::default() });
+        let entries = first.iter().chain(&self.entries);
+        let steps = entries.filter(|entry| !entry.command.is_empty()).map(step).collect();
         Transcript {
             preamble: header.iter().map(|line| printable(line).into()).collect(),
             steps,

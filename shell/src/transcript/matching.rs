@@ -7,6 +7,8 @@ use regex::Regex;
 
 const ANY_TEXT: &str = "[..]";
 const ANY_LINES: &str = "...";
+/// Whether a report has such lines depends on timing, and older transcripts have none.
+const APPROXIMATION: &str = "approximate: ";
 
 /// What differs from one run to the next, and what stands for it.
 static VARYING: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
@@ -79,6 +81,7 @@ fn without_tallies(lines: &[String]) -> (BTreeMap<String, u64>, Vec<String>) {
                 let total: &mut u64 = totals.entry([&parts[1], &parts[3]].concat()).or_default();
                 *total = total.saturating_add(parts[2].replace(',', "").parse().unwrap_or(0));
             }
+            None if line.trim_start().starts_with(APPROXIMATION) => {}
             None => others.push(line.clone()),
         }
     }
@@ -154,6 +157,17 @@ mod tests {
         assert!(check("c", &format!("hit\n{two}"), &format!("{one}\nhit\n{one}")));
         assert!(!check("c", &format!("hit\n{two}"), &format!("{one}\nhit")));
         assert!(!check("c", "hit", "hit\nProbe 1 lost 3 hits: the ring buffer was full."));
+    }
+
+    #[test]
+    fn reasons_for_an_approximation_are_not_compared() {
+        let report = "Probe 1, count f: 2 hits";
+        assert!(check("report", report, &format!("{report}\n  approximate: 1 more hit was lost")));
+        assert!(!check(
+            "report",
+            report,
+            "Probe 1, count f: 1 hit\n  approximate: 1 more hit was lost"
+        ));
     }
 
     #[test]

@@ -21,7 +21,7 @@ pub fn list(session: &mut Session) -> Result<()> {
         return Ok(());
     }
     let mut rows = heading(&["Num", "State", "Sites", "Hits", "Lost", "Overhead", "What"]);
-    let mut data = Vec::new();
+    let (mut data, mut notes) = (Vec::new(), String::new());
     for id in session.debugger.probes() {
         let (probe, counts) = (session.debugger.probe(id)?, session.debugger.counts(id)?);
         let state = match probe.state {
@@ -44,6 +44,10 @@ pub fn list(session: &mut Session) -> Result<()> {
             format!("{:.1}%", counts.overhead_percent),
             what,
         ]);
+        let reasons: Vec<&str> = probe.approximations.iter().map(|own| &*own.reason).collect();
+        reasons.iter().for_each(|reason| {
+            append_line!(notes, "approximate: probe {id}: {}", printable(reason))
+        });
         data.push(json!({
             "probe": id,
             "state": state,
@@ -54,9 +58,14 @@ pub fn list(session: &mut Session) -> Result<()> {
             "never_returned": counts.never_returned,
             "calls_in_progress": counts.calls_in_progress,
             "overhead_percent": counts.overhead_percent,
+            "approximate": reasons,
         }));
     }
-    let text = if data.is_empty() { "There are no probes.".into() } else { table("<<>>>>", &rows) };
+    let text = if data.is_empty() {
+        "There are no probes.".into()
+    } else {
+        table("<<>>>>", &rows) + &notes
+    };
     session.output.emit(Report::Listing { text: &text, key: "probes", data: data.into() });
     Ok(())
 }
