@@ -1,5 +1,8 @@
 //! An object: its type, and where its bits are.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 
 use nsdb_dwarf::types::{Kind, Language, Member, MemberRole, Type};

@@ -5,6 +5,8 @@ mod arithmetic;
 mod casts;
 mod names;
 mod strings;
+#[cfg(test)]
+mod tests;
 
 use nsdb_commands::{self as syntax, Diagnostic, ExprKind, IntegerLiteral, Span, UnaryOp};
 use nsdb_dwarf::types::Type;
