@@ -6,6 +6,8 @@
 mod cpp;
 pub mod go;
 mod rust;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use nsdb_dwarf::types::Language;

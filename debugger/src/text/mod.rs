@@ -2,6 +2,8 @@
 
 mod escape;
 mod printf;
+#[cfg(test)]
+mod tests;
 mod value;
 
 pub use escape::{printable, push_json, push_lines};

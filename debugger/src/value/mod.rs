@@ -9,6 +9,8 @@ mod decode;
 mod planner;
 mod read_plan;
 mod scalar;
+#[cfg(test)]
+mod tests;
 
 pub use decode::{Decoder, SymbolNames};
 pub use planner::{Limits, plan_read};
