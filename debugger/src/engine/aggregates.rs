@@ -1,5 +1,8 @@
 //! From an aggregate's rows to its report.
 
+#[cfg(test)]
+mod tests;
+
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 

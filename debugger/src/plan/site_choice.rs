@@ -1,5 +1,8 @@
 //! Choosing the exact instruction for a probe, and naming it to the kernel.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail};
