@@ -1,4 +1,4 @@
-use nsdb_ebpf::plan::Expr;
+use nsdb_ebpf::plan::{Expr, Node};
 use nsdb_ebpf::{Fault, Interpreter, Outcome};
 
 use super::{Operand, Piece, Place};
@@ -114,4 +114,17 @@ fn a_search_finds_the_shallowest_member_of_a_name() {
     assert_eq!(outer.find(&["y"]).unwrap().address(), Some(Expr::Const(12)));
     assert_eq!(outer.find(&["y", "z"]).unwrap().address(), Some(Expr::Const(16)));
     assert!(outer.member("y").is_none());
+}
+
+#[test]
+fn bytes_are_read_in_the_fewest_loads() {
+    for (size, expected) in [(1, &[1][..]), (3, &[2, 1]), (4, &[4]), (7, &[4, 2, 1]), (8, &[8])] {
+        let mut loads = Vec::new();
+        Place::Memory(START.into()).bits(0, size * 8).visit(&mut |node| {
+            if let Node::Expr(Expr::Load { size, .. }) = node {
+                loads.push(*size);
+            }
+        });
+        assert_eq!(loads, expected, "{size} bytes");
+    }
 }

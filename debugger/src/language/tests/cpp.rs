@@ -57,6 +57,7 @@ fn a_string_has_a_length_and_may_hold_zeros() {
             (r#"s == "a""#, "0"),
             (r#"s == "a\0b\0""#, "1"),
             ("str(s, 1)", r#""a""#),
+            ("str(s)", r#""a\0b\0""#),
             ("s[2]", "98 'b'"),
             ("s[4]", "<the index is out of range>"),
         ]);

@@ -10,6 +10,11 @@ fn string() -> Type {
     structure("string", 16, &[field("str", c("uint8").pointer_to(), 0), field("len", c("long"), 8)])
 }
 
+fn any() -> Type {
+    let raw = |name, offset| field(name, c("void").pointer_to(), offset);
+    structure("runtime.eface", 16, &[raw("_type", 0), raw("data", 8)])
+}
+
 #[test]
 fn a_slice_ends_at_its_length_and_not_at_its_capacity() {
     let members = [
@@ -46,12 +51,10 @@ fn the_fields_of_an_embedded_struct_are_promoted() {
 
 #[test]
 fn an_interface_holds_a_pointer_itself_and_anything_else_behind_one() {
-    let raw = |name, offset| field(name, c("void").pointer_to(), offset);
-    let any = structure("runtime.eface", 16, &[raw("_type", 0), raw("data", 8)]);
     let values = bytes![u64: 0, 0, 0x5000, 0x100, 0x6000, 0x100, 0x7000, 0x100];
     let mut program = Program::new().with_bytes(0x100, &bytes![i64: 42]).with(
         "v",
-        any.array_of(Some(4)),
+        any().array_of(Some(4)),
         &values,
     );
     program.globals.subtypes = vec![(c("int64"), 0x5000, 1), (c("int64").pointer_to(), 0x6000, 1)];
@@ -99,4 +102,11 @@ fn a_growing_map_has_entries_in_overflow_buckets_and_in_old_ones() {
             ("unset", "{}"),
             ("len(unset)", "0"),
         ]);
+}
+
+#[test]
+fn an_interface_that_holds_itself_is_opened_twice() {
+    let mut program = Program::new().with_at("v", any(), 0x100, &bytes![u64: 0x5000, 0x100]);
+    program.globals.subtypes = vec![(structure("main.T", 16, &[field("x", any(), 0)]), 0x5000, 1)];
+    program.assert_shows(&[("v", "(main.T) {x = (main.T) {x = <beyond the depth limit>}}")]);
 }

@@ -21,6 +21,12 @@ fn vector(element: Type) -> Type {
     generic(Language::Rust, "alloc::vec::Vec<T>", 24, &members, &[("T", element)])
 }
 
+fn deque(element: Type) -> Type {
+    let members = [buffer(), field("head", c("usize"), 16), field("len", c("usize"), 24)];
+    let name = "alloc::collections::vec_deque::VecDeque<T>";
+    generic(Language::Rust, name, 32, &members, &[("T", element)])
+}
+
 /// An enum whose tag is at its start.
 fn enumeration(size: u64, tag: Type, cases: &[(Option<u64>, &str, &[Member])]) -> Type {
     let case = |(value, name, members): &(Option<u64>, &str, &[Member])| {
@@ -76,13 +82,49 @@ fn containers_are_opened_three_deep() {
 }
 
 #[test]
+fn a_value_with_too_many_reads_closes_its_containers_before_it_gives_up_strings() {
+    let members = [
+        field("v", vector(vector(c("u64"))), 0),
+        field("s", c("char").pointer_to(), 24),
+        field("p", c("u8").pointer_to(), 24),
+    ];
+    let program = Program::new()
+        .with_at("x", structure("X", 32, &members), 0x100, &bytes![u64: 1, 0x100, 1, 0x200])
+        .with_bytes(0x200, b"a\0");
+    // The struct, each level of the vector and the string take one read each.
+    for (reads, expected) in [
+        (4, r#"X {v = [[1]], s = "a", p = 0x200}"#),
+        (3, r#"X {v = [<beyond the depth limit>], s = "a", p = 0x200}"#),
+        (2, r#"X {v = <beyond the depth limit>, s = "a", p = 0x200}"#),
+        (1, "X {v = <beyond the depth limit>, s = 0x200, p = 0x200}"),
+    ] {
+        program.clone().limited(|limits| limits.reads = reads).assert_shows(&[("x", expected)]);
+    }
+}
+
+#[test]
+fn a_vec_inside_a_deque_shows_32_elements() {
+    Program::new()
+        .with_bytes(0x100, &[7; 40])
+        .with_bytes(0x200, &bytes![u64: 40, 0x100, 40])
+        .with("q", deque(vector(c("u8"))), &bytes![u64: 1, 0x200, 0, 1])
+        .assert_shows(&[("q", "[[7 <repeats 32 times>, … (40 in all)]]")]);
+}
+
+#[test]
+fn a_reference_to_an_array_is_indexed_as_the_array() {
+    let element = named(Language::Rust, "u8", Some(1), Kind::Integer { signed: false });
+    Program::new()
+        .with_bytes(0x100, &[4, 5, 6])
+        .with_pointer("r", element.array_of(Some(3)), 0x100)
+        .assert_shows(&[("r[1]", "5"), ("len(r)", "3")]);
+}
+
+#[test]
 fn a_deque_wraps_around_its_buffer() {
-    let members = [buffer(), field("head", c("usize"), 16), field("len", c("usize"), 24)];
-    let name = "alloc::collections::vec_deque::VecDeque<i16>";
-    let ty = generic(Language::Rust, name, 32, &members, &[("T", c("i16"))]);
     Program::new()
         .with_bytes(0x100, &bytes![i16: 3, 99, 1, 2])
-        .with("q", ty, &bytes![u64: 4, 0x100, 2, 3])
+        .with("q", deque(c("i16")), &bytes![u64: 4, 0x100, 2, 3])
         .assert_shows(&[
             ("q", "[1, 2, 3]"),
             ("q[2]", "3"),

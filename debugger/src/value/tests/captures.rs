@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use nsdb_ebpf::plan::{Node, Stmt};
+use nsdb_ebpf::plan::{Expr, Node, Stmt};
 
 use crate::model::Value;
 use crate::operand::Operand;
@@ -31,7 +31,8 @@ fn a_member_is_copied_without_its_neighbours() {
 
 #[test]
 fn a_struct_or_an_array_is_copied_in_one_read() {
-    let members = [field("at", point(), 0), field("raw", c("void").pointer_to(), 8)];
+    let members =
+        [field("at", point().array_of(Some(1)), 0), field("raw", c("void").pointer_to(), 8)];
     let ty = structure("marker", 16, &members);
     let program =
         Program::new().with("one", ty.clone(), &[]).with("many", ty.array_of(Some(9)), &[]);
@@ -40,7 +41,7 @@ fn a_struct_or_an_array_is_copied_in_one_read() {
         for statement in program.lower(text).1.capture() {
             statement.visit(&mut |node| match node {
                 Node::Stmt(Stmt::Capture { limit, .. }) => reads.push(*limit),
-                Node::Expr(nsdb_ebpf::plan::Expr::Load { size, .. }) => reads.push((*size).into()),
+                Node::Expr(Expr::Load { size, .. }) => reads.push((*size).into()),
                 _ => {}
             });
         }
@@ -109,4 +110,14 @@ fn an_array_that_a_hit_holds_in_part_marks_where_it_stops() {
     let value = from_hit(&program, "a", 10..12);
     assert_eq!(value.to_string(), "[1, 2, <not captured>, … (5 in all)]");
     assert!(value.lacks_capture());
+}
+
+#[test]
+fn an_array_of_more_than_16_kib_is_copied_element_by_element() {
+    let sparse = structure("sparse", 8192, &[field("a", c("short"), 0)]);
+    let program = Program::new()
+        .with_at("two", sparse.array_of(Some(2)), 0x10000, &[1; 0x4002])
+        .with_at("three", sparse.array_of(Some(3)), 0x10000, &[]);
+    assert_eq!(program.captured("two").len(), 0x4000);
+    assert_eq!(program.captured("three").len(), 6);
 }

@@ -135,21 +135,36 @@ fn members_of_one_name_are_told_apart() {
         .assert_shows(&[("hiding", "{::id = 1, id = 2}"), ("both", "{id = 1, B::id = 2}")]);
 }
 
-#[test]
-fn a_pointer_to_a_base_shows_the_whole_object_that_its_vtable_names() {
+/// A `Circle` at 0x100 has its `Shape` at 0x108, and the words at 0x5000..0x5020 are its vtable.
+fn shapes(vtable_pointer: u64) -> Program {
+    let class = |name, size, members: &[Member]| record(Language::Cpp, name, size, members);
     let vtable =
         Member { role: MemberRole::VtablePointer, ..field("_vptr", c("void").pointer_to(), 0) };
-    let shape = record(Language::Cpp, "Shape", 16, &[vtable, field("id", c("long"), 8)]);
-    let members = [field("radius", c("long"), 0), base(shape.clone(), 8)];
+    let object = class("Object", 8, &[vtable]);
+    let shape = class("Shape", 16, &[base(object.clone(), 0), field("id", c("long"), 8)]);
+    let circle = class("Circle", 24, &[field("radius", c("long"), 0), base(shape.clone(), 8)]);
+    let plain = class("Plain", 16, &[field("held", object, 0), base(point(), 8)]);
     let mut program = Program::new()
-        .with_bytes(0x100, &bytes![u64: 5, 0x5010, 1])
-        .with_bytes(0x200, &bytes![u64: 0x5028, 2])
-        .with_bytes(0x5000, &bytes![i64: -8])
-        .with_pointer("circle", shape.clone(), 0x108)
-        .with_pointer("unknown", shape, 0x200);
-    program.globals.subtypes = vec![(record(Language::Cpp, "Circle", 24, &members), 0x5000, 0x20)];
-    program.assert_shows(&[
-        ("circle", "0x108 → (Circle) {radius = 5, id = 1}"),
-        ("unknown", "0x200 → {id = 2}"),
-    ]);
+        .with_bytes(0x100, &bytes![u64: 5, vtable_pointer, 1])
+        .with_bytes(vtable_pointer - 16, &bytes![i64: -8])
+        .with_pointer("shape", shape, 0x108)
+        .with_pointer("plain", plain, 0x108);
+    program.globals.subtypes = vec![(circle, 0x5000, 0x20)];
+    program
+}
+
+#[test]
+fn a_pointer_to_a_base_shows_the_whole_object_that_its_vtable_names() {
+    // A class without virtual functions points at the very end of its vtable.
+    for inside in [0x5010, 0x5020] {
+        shapes(inside).assert_shows(&[("shape", "0x108 → (Circle) {radius = 5, id = 1}")]);
+    }
+    for outside in [0x5000, 0x5021] {
+        shapes(outside).assert_shows(&[("shape", "0x108 → {id = 1}")]);
+    }
+}
+
+#[test]
+fn a_class_that_only_holds_a_polymorphic_member_is_shown_as_declared() {
+    shapes(0x5010).assert_shows(&[("plain", "0x108 → {held = {}, x = 1, y = 0}")]);
 }

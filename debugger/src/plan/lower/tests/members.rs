@@ -149,3 +149,11 @@ fn a_bitfield_that_fits_an_int_is_promoted_to_one() {
 fn a_bitfield_has_no_address() {
     bitfields().assert_refuses(&[("&f.low", "f.low", "has no address")]);
 }
+
+#[test]
+fn a_signed_bitfield_of_one_bit_is_zero_or_minus_one() {
+    let members = [bitfield("clear", c("int"), 6, 1), bitfield("set", c("int"), 7, 1)];
+    Program::new()
+        .with("f", structure("bits", 1, &members), &[0b1011_1111])
+        .assert_shows(&[("f.clear", "0"), ("f.set", "-1")]);
+}

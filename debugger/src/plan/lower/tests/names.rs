@@ -106,7 +106,7 @@ fn each_fact_about_the_thread_has_its_own_name() {
         (Builtin::Uid, 0xffff_fffe),
         (Builtin::Gid, 0xffff_fffd),
         (Builtin::Cpu, 3),
-        (Builtin::Cgroup, 1 << 40),
+        (Builtin::Cgroup, 1 << 63),
     ];
     program.assert_shows(&[
         ("$pid", "100"),
@@ -114,7 +114,8 @@ fn each_fact_about_the_thread_has_its_own_name() {
         ("$uid", "4294967294"),
         ("$gid", "4294967293"),
         ("$cpu", "3"),
-        ("$cgroup", "1099511627776"),
+        ("$cgroup", "9223372036854775808"),
+        ("sizeof $pid", "4"),
         ("$comm", "\"worker\""),
     ]);
 }

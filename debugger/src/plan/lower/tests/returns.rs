@@ -15,7 +15,7 @@ fn at_return(text: &str) -> (String, usize) {
     let word = |ty, number| Operand::value(ty, Expr::Word(Word(number)));
     let mut entry = Program::new()
         .with_at("calls", c("int"), 0x2000, &bytes![i32: 10])
-        .with_bytes(0x1000, &bytes![i32: 1]);
+        .with_bytes(0x1000, &bytes![i32: 1, 0]);
     let mut exit =
         entry.clone().with_bytes(0x2000, &bytes![i32: 11]).with_bytes(0x1000, &bytes![i32: 2]);
     entry.locals = vec![
@@ -37,7 +37,9 @@ fn at_return(text: &str) -> (String, usize) {
 
 #[test]
 fn a_parameter_and_its_target_keep_their_values_from_the_entry() {
-    for (text, expected) in [("n", "5"), ("$arg1", "5"), ("*out", "1"), ("$retval - n", "25")] {
+    for (text, expected) in
+        [("n", "5"), ("$arg1", "5"), ("*out", "1"), ("*(long *)out", "1"), ("$retval - n", "25")]
+    {
         assert_eq!(at_return(text).0, expected, "{text}");
     }
 }

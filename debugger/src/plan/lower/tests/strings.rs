@@ -98,6 +98,7 @@ fn len_counts_bytes_or_elements() {
         ("len(empty) - 1", "-1"),
         (r#"len("é")"#, "2"),
         ("len(numbers)", "3"),
+        ("len(*octets@10)", "10"),
     ]);
 }
 
