@@ -1,5 +1,6 @@
 //! Kernel functions and system-wide probes. These run only inside the guest that `boot` starts.
 
+mod hazards;
 mod nfs;
 mod random_plan;
 mod system_wide;

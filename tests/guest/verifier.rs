@@ -11,7 +11,7 @@ use std::time::Instant;
 use aya_obj::btf::{Btf, BtfKind};
 use nsdb_ebpf::arch::Word;
 use nsdb_ebpf::plan::*;
-use nsdb_ebpf::{Error, Kernel, LoadedPlan, TaskLayout};
+use nsdb_ebpf::{Error, Kernel, LoadedPlan, MappingLayout, TaskLayout};
 
 use crate::random_plan::{Targets, random_plan};
 
@@ -34,7 +34,18 @@ fn kernel() -> Arc<Kernel> {
             own_namespace: 1,
         })
     };
-    Arc::new(Kernel::open(4096, false, layout, || {}).unwrap())
+    let mappings = || {
+        Some(MappingLayout {
+            end: 8,
+            flags: 16,
+            file: 24,
+            userfaultfd: Some(32),
+            inode: 8,
+            super_block: 16,
+            magic: 24,
+        })
+    };
+    Arc::new(Kernel::open(4096, false, layout, || {}).unwrap().with_page_faults(mappings))
 }
 
 fn own_file() -> Arc<File> {

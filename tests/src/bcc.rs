@@ -5,6 +5,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::pristine::Visit;
 use crate::{Build, Server, nsdb};
 
 pub fn library_calls() -> Server {
@@ -15,6 +16,7 @@ pub fn library_calls() -> Server {
 /// interrupts it. Gives its output with each run of blanks as one space.
 #[track_caller]
 pub fn bcc_tool(arguments: &[&str], activity: impl FnOnce()) -> String {
+    let _visit = Visit::by(nsdb().args(arguments));
     let mut child = nsdb().args(arguments).stdout(Stdio::piped()).spawn().unwrap();
     let (mut output, mut text) = (BufReader::new(child.stdout.take().unwrap()), String::new());
     output.read_line(&mut text).unwrap();

@@ -4,16 +4,22 @@ mod bcc;
 mod fixture;
 mod live;
 pub mod oracle;
+mod pagers;
+mod pristine;
 mod run;
 mod terminal;
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command};
 use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
 
 pub use bcc::{assert_bcc, bcc_tool, library_calls};
 pub use fixture::{Build, C_BUILDS, CPP_BUILDS, Server, line_of, source};
 pub use live::Live;
+pub use pagers::assert_pager_is_not_blocked;
+pub use pristine::traces_in;
 pub use run::{Run, attach, batch, launch, shape};
 pub use terminal::Terminal;
 
@@ -82,6 +88,19 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(start.elapsed() < PATIENCE, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(2));
     }
+}
+
+/// Ends an nsdb that is still running, by SIGKILL only if SIGTERM does not.
+fn end(nsdb: &mut Child) {
+    let start = std::time::Instant::now();
+    if let Ok(None) = nsdb.try_wait() {
+        let _ = kill_process(Pid::from_child(nsdb), Signal::TERM);
+    }
+    while matches!(nsdb.try_wait(), Ok(None)) && start.elapsed() < PATIENCE / 8 {
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    let _ = nsdb.kill();
+    let _ = nsdb.wait();
 }
 
 #[track_caller]

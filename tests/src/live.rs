@@ -4,9 +4,11 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::{PATIENCE, Run, nsdb};
+use crate::pristine::Visit;
+use crate::{PATIENCE, Run, end, eventually, nsdb};
 
 /// A command that changes nothing, whose answer marks the end of those before it.
 const MARKER: (&str, &str) = ("show pending", "pending is ");
@@ -16,6 +18,7 @@ pub struct Live {
     reports: Receiver<Value>,
     /// Everything reported so far.
     pub seen: Run,
+    visits: Vec<Visit>,
 }
 
 impl Live {
@@ -24,6 +27,7 @@ impl Live {
     }
 
     pub fn spawn(command: &mut Command) -> Live {
+        let visits = Visit::by(command).into_iter().collect();
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let (output, (sender, reports)) = (BufReader::new(child.stdout.take().unwrap()), channel());
         std::thread::spawn(move || {
@@ -33,7 +37,7 @@ impl Live {
                 .filter_map(|line| serde_json::from_str(&line).ok())
                 .try_for_each(|report| sender.send(report))
         });
-        Live { child, reports, seen: Run::default() }
+        Live { child, reports, seen: Run::default(), visits }
     }
 
     pub fn pid(&self) -> u32 {
@@ -41,6 +45,9 @@ impl Live {
     }
 
     pub fn send(&mut self, command: &str) {
+        let attached =
+            command.lines().filter_map(|line| line.strip_prefix("attach ")?.parse().ok());
+        self.visits.extend(attached.map(Visit::to));
         self.child.stdin.as_mut().unwrap().write_all(format!("{command}\n").as_bytes()).unwrap();
     }
 
@@ -100,12 +107,29 @@ impl Live {
         assert_eq!(self.child.wait().unwrap().code(), Some(0));
         std::mem::take(&mut self.seen)
     }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// With SIGKILL, at a time when it is not setting or removing a uprobe: the kernel abandons
+    /// that for a thread that has been killed, and logs a warning.
+    pub fn kill(mut self) {
+        let threads = format!("/proc/{}/task", self.pid());
+        eventually("nsdb had no links to close", || {
+            let mut names = std::fs::read_dir(&threads).unwrap().flatten();
+            !names.any(|thread| {
+                let name = std::fs::read_to_string(thread.path().join("comm"));
+                name.is_ok_and(|name| ["closer", "traps"].contains(&name.trim_end()))
+            })
+        });
+        self.child.kill().unwrap();
+    }
 }
 
-/// With SIGKILL.
+/// Asks it to end, and kills it only if it does not.
 impl Drop for Live {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        end(&mut self.child);
     }
 }

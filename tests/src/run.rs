@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
+use crate::pristine::Visit;
 use crate::{clean_command, nsdb};
 
 #[derive(Debug, Default)]
@@ -20,12 +21,9 @@ pub struct Run {
 pub fn batch(mut command: Command, commands: &[&str], target: &[&str]) -> Run {
     let reports = tempfile::NamedTempFile::new().unwrap();
     command.args(["--batch", "--json", "--output"]).arg(reports.path());
-    let output = command
-        .args(commands.iter().flat_map(|line| ["-ex", line]))
-        .args(target)
-        .stdin(Stdio::null())
-        .output()
-        .unwrap();
+    command.args(commands.iter().flat_map(|line| ["-ex", line])).args(target);
+    let _visit = Visit::by(&command);
+    let output = command.stdin(Stdio::null()).output().unwrap();
     let parse =
         |line: &str| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}: {line}"));
     let reports = std::fs::read_to_string(reports.path()).unwrap().lines().map(parse).collect();
@@ -144,6 +142,14 @@ impl Run {
         let mut rows: Vec<Value> = report["rows"].as_array().unwrap().iter().map(row).collect();
         rows.sort_by_key(Value::to_string);
         rows.into()
+    }
+
+    /// Why the last report of an aggregate says that it is approximate.
+    pub fn caveats(&self, probe: u64) -> String {
+        let is_its = |report: &&Value| report["probe"] == probe && report["hits"].is_u64();
+        let report = self.reports.iter().rfind(is_its).expect("the probe has no report");
+        let reasons = report["approximate"].as_array().into_iter().flatten();
+        reasons.map(|own| format!("{}\n", own["reason"].as_str().unwrap())).collect()
     }
 
     /// The functions of a backtrace, or of a row of stacks.

@@ -11,7 +11,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{LocalModes, Winsize, tcgetattr, tcsetwinsize};
 
-use crate::PATIENCE;
+use crate::pristine::Visit;
+use crate::{PATIENCE, end};
 
 const ROWS: u16 = 60;
 const CURSOR_QUERY: &[u8] = b"\x1b[6n";
@@ -23,6 +24,7 @@ pub struct Terminal {
     emulator: vt100::Parser,
     /// Every byte that was written to the terminal.
     pub raw: Vec<u8>,
+    _visit: Option<Visit>,
 }
 
 impl Terminal {
@@ -46,6 +48,7 @@ impl Terminal {
             })
         };
         Terminal {
+            _visit: Visit::by(command),
             child: command.spawn().unwrap(),
             controller: controller.into(),
             terminal,
@@ -153,7 +156,6 @@ impl Terminal {
 
 impl Drop for Terminal {
     fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+        end(&mut self.child);
     }
 }

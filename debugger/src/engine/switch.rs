@@ -220,7 +220,7 @@ impl Switchboard {
     pub fn in_background(&self, work: impl FnOnce() + Send + 'static) {
         let mut closing = locked(&self.closing);
         closing.retain(|thread| !thread.is_finished());
-        closing.extend(std::thread::Builder::new().spawn(work));
+        closing.extend(std::thread::Builder::new().name("closer".into()).spawn(work));
     }
 
     pub fn is_settled(&self) -> bool {

@@ -153,9 +153,15 @@ impl fmt::Display for LossReason {
                 "the condition could not be evaluated: a value was unreadable or unavailable"
             }
             LossReason::ValueFailed => "a key or value was unreadable or unavailable",
-LossReason::OverRate => "they were over the hit-rate, and were only counted; see `set hit-rate`",
-LossReason::Overtaken => "another thread wrote before the new value could be read, or the same value was written",
-LossReason::KernelMissed => "the kernel skipped the probe, as it does inside another probe; some may be of other processes",
+            LossReason::OverRate => {
+                "they were over the hit-rate, and were only counted; see `set hit-rate`"
+            }
+            LossReason::Overtaken => {
+                "another thread wrote before the new value could be read, or the same value was written"
+            }
+            LossReason::KernelMissed => {
+                "the kernel skipped the probe, as it does inside another probe; some may be of other processes"
+            }
             LossReason::NotRecorded => "a value that this needs was not recorded",
             LossReason::Recorded(reason) => reason,
         })
