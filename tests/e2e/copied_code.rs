@@ -113,5 +113,6 @@ fn the_check_after_each_test_sees_breakpoints_and_semaphores() {
     shell.run("count usdt:shop:order");
     let traces = traces_in(target.pid()).join("\n");
     assert_contains(&traces, "is 0xcc, not 0x90");
-    assert_contains(&traces, "is 0x01, not 0x00");
+    // The probe has two sites, and each raises the semaphore.
+    assert_contains(&traces, "is 0x02, not 0x00");
 }

@@ -46,7 +46,7 @@ fn probes_outlive_one_thread_after_another() {
     target.ask("retire 0");
     let mut shell = Live::attach(target.pid());
     shell.run("count checkout");
-    let count = |shell: &mut Live| shell.run("report").only("count")["hits"].as_u64().unwrap();
+    let count = |shell: &mut Live| shell.run("report").total(1);
     let mut calls = 0;
     for _ in 0..3 {
         target.ask("retire 0");

@@ -33,7 +33,7 @@ fn a_sampled_probe_keeps_coming_back_and_its_reports_say_so() {
     let is_in = |pid: u32| traces_in(pid).iter().filter(|at| at.contains("/server+")).count() == 2;
     for _ in 0..2 {
         eventually("the probe was out", || !is_in(target.pid()));
-        let hits = |shell: &mut Live| shell.run("report 2").only("count")["hits"].as_u64();
+        let hits = |shell: &mut Live| shell.run("report 2").total(2);
         let before = hits(&mut shell);
         target.ask("serve 1");
         eventually("the probe counted again", || hits(&mut shell) > before);

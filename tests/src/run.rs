@@ -144,9 +144,15 @@ impl Run {
         rows.into()
     }
 
+    /// The sum of a `count`'s rows.
+    pub fn total(&self, probe: u64) -> u64 {
+        let count = |row: &Value| row.as_array()?.last()?.as_u64();
+        self.counts(probe).as_array().unwrap().iter().filter_map(count).sum()
+    }
+
     /// Why the last report of an aggregate says that it is approximate.
     pub fn caveats(&self, probe: u64) -> String {
-        let is_its = |report: &&Value| report["probe"] == probe && report["hits"].is_u64();
+        let is_its = |report: &&Value| report["probe"] == probe && (report["rows"].is_array() || report["groups"].is_array());
         let report = self.reports.iter().rfind(is_its).expect("the probe has no report");
         let reasons = report["approximate"].as_array().into_iter().flatten();
         reasons.map(|own| format!("{}\n", own["reason"].as_str().unwrap())).collect()

@@ -95,8 +95,10 @@ impl State {
     /// The programs stop first, so that no entry is seen without its return.
     fn lift(&mut self, cause: Gap) -> Attachment {
         let mut attachment = Attachment::default();
+        // It counts as set even where every site is blocked, and so has no link.
+        let was_set = self.links().any(|links| !locked(&links.held).is_empty());
         self.links().for_each(|links| links.take(None, &mut attachment));
-        if attachment.link_count() > 0 || (self.lifted.is_some() && cause != Gap::Sampled) {
+        if was_set || (self.lifted.is_some() && cause != Gap::Sampled) {
             self.maps.iter().for_each(|maps| drop(maps.enable_generation(0, 0)));
             self.end_rest();
             self.lifted = Some(Instant::now());
