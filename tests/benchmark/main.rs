@@ -2,6 +2,7 @@
 
 mod endurance;
 mod per_hit;
+mod slowdown;
 mod start_up;
 mod sustained;
 mod traced;
@@ -40,11 +41,17 @@ fn main() {
     if part == "endurance" {
         return endurance::measure();
     }
+    if part == "slowdown" {
+        return slowdown::measure();
+    }
     println!("| Work | nsdb | Peer | Ratio |\n|---|---|---|---|");
     if part != "start-up" {
         per_hit::measure();
     }
     if part != "hits" {
         start_up::measure();
+    }
+    if part == "all" {
+        slowdown::measure();
     }
 }

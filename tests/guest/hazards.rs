@@ -70,7 +70,7 @@ fn a_fuse_server_is_not_made_to_wait_for_itself() {
 fn an_empty_array_of_pointers_is_captured() {
     require_guest();
     let run = launch(&Build("go build").of("pointers.go"), &[], &["break main.visit"], &[]);
-    assert_eq!(run.column(1, "/values/s/*/id"), json!([7]));
+    assert_eq!(run.column(1, "/values/s/$to/id"), json!([7]));
 }
 
 /// The kernel runs no kprobe's program inside another's, and only counts those that it skips.

@@ -152,7 +152,9 @@ impl Run {
 
     /// Why the last report of an aggregate says that it is approximate.
     pub fn caveats(&self, probe: u64) -> String {
-        let is_its = |report: &&Value| report["probe"] == probe && (report["rows"].is_array() || report["groups"].is_array());
+        let is_its = |report: &&Value| {
+            report["probe"] == probe && (report["rows"].is_array() || report["groups"].is_array())
+        };
         let report = self.reports.iter().rfind(is_its).expect("the probe has no report");
         let reasons = report["approximate"].as_array().into_iter().flatten();
         reasons.map(|own| format!("{}\n", own["reason"].as_str().unwrap())).collect()
