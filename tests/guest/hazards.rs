@@ -27,7 +27,8 @@ const SHARED: &str = " -shared -fPIC";
 
 fn assert_no_uprobe_was_leaked() {
     let log = tool(Command::new("busybox").arg("dmesg"));
-    assert!(!log.contains("uprobe") && !log.contains("ref_ctr"), "{log}");
+    let complaints = log.lines().filter(|line| line.contains("uprobe") || line.contains("ref_ctr"));
+    assert_eq!(complaints.collect::<Vec<_>>(), [""; 0]);
 }
 
 #[test]

@@ -105,7 +105,13 @@ impl Interceptor {
         thread: u32,
     ) -> Result<Attachment> {
         let cookie = |call: MappingCall| u64::from(pid) << 32 | call as u64;
-        let sites: Vec<_> = sites.iter().map(|(hook, call)| (hook, cookie(*call))).collect();
+        // A perf event keeps its breakpoint until every running program has ended, the holding one
+        // too. So a call that needs a breakpoint gone is held twice, and it goes in between.
+        let needs_removal = |(_, call): &&(Hook, MappingCall)| {
+            !self.is_multi && matches!(call, MappingCall::Unload | MappingCall::Mprotect)
+        };
+        let sites = sites.iter().chain(sites.iter().filter(needs_removal));
+        let sites: Vec<_> = sites.map(|(hook, call)| (hook, cookie(*call))).collect();
         let owner = Owner { process: Some((pid, thread)), is_multi: self.is_multi };
         owner.attach(self.program.as_fd(), &sites, &mut |_| true)
     }
