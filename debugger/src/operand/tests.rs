@@ -128,3 +128,15 @@ fn bytes_are_read_in_the_fewest_loads() {
         assert_eq!(loads, expected, "{size} bytes");
     }
 }
+
+#[test]
+fn a_place_is_searched_in_every_piece_and_no_further() {
+    let has = |number| scattered().any(&|expr| *expr == Expr::Const(number));
+    assert_eq!([has(PATTERN as u64), has(START), has(START + 1)], [true, true, false]);
+}
+
+#[test]
+fn bits_are_not_taken_from_beyond_the_end_of_their_piece() {
+    let place = pieces([(Place::Value(0xffff.into()), 0, 8), (Place::Value(0.into()), 0, 8)]);
+    assert_eq!(evaluate(&place.bits(4, 8), 0), Ok(0x0f));
+}

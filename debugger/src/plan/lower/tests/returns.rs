@@ -45,9 +45,15 @@ fn a_parameter_and_its_target_keep_their_values_from_the_entry() {
 }
 
 #[test]
+fn an_array_is_kept_by_its_address_however_small_it_is() {
+    assert_eq!(at_return("*out@2").0, "[2, 0]");
+}
+
+#[test]
 fn a_global_is_read_at_the_return() {
     assert_eq!(at_return("calls"), ("11".into(), 0));
     assert_eq!(at_return("$retval + calls"), ("41".into(), 0));
+    assert_eq!(at_return("calls + 1"), ("12".into(), 0));
 }
 
 #[test]
@@ -65,6 +71,14 @@ fn the_entry_saves_each_value_once_and_no_constant() {
     assert_eq!(at_return("$retval + n + *out"), ("36".into(), 2));
     assert_eq!(at_return("$retval + (0 && n)"), ("30".into(), 0));
     assert_eq!(at_return("at_return(*out)"), ("2".into(), 1));
+    let program = Program::new();
+    let scope = program.scope();
+    let mut lowerer = Lowerer::new(&scope);
+    let slots = [3, 4, 3].map(|word| match lowerer.keep(Expr::Word(Word(word))) {
+        Expr::AtEntry { slot, .. } => slot,
+        other => panic!("{other:?}"),
+    });
+    assert_eq!(slots, [0, 1, 0]);
 }
 
 #[test]
