@@ -41,5 +41,6 @@ pub use debugger::{Debugger, Event, Fetched, Launch, Names, Request};
 pub use engine::{Frame, Hit, Inspection};
 pub use model::{Error, Result};
 pub use monitor::{Monitor, Task};
+pub use recording::RECORDING_MAGIC;
 pub use symbols::Symbols;
 pub use target::Streams;

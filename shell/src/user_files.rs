@@ -2,13 +2,20 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use nsdb_debugger::privileges;
+use nsdb_debugger::{RECORDING_MAGIC, privileges};
+use rustix::fs::OFlags;
+use rustix::io::Errno;
 
 const MAX_SCRIPT: u64 = 64 << 20;
+const ELF_MAGIC: &[u8] = b"\x7fELF";
+/// How long a FIFO's reader may take to arrive.
+const READER_PATIENCE: Duration = Duration::from_secs(2);
 
 pub fn expand_home(path: &str) -> PathBuf {
     let home = || {
@@ -24,12 +31,39 @@ pub fn expand_home(path: &str) -> PathBuf {
     }
 }
 
-/// A new file belongs to the user who ran sudo. A `mode` that is private applies to an old file too.
-pub fn open_for_writing(path: &Path, append: bool, mode: u32) -> Result<File> {
+/// Opens a file that exists, and changes nothing in it.
+fn open_existing(path: &Path, append: bool) -> Result<File> {
+    let mut options = OpenOptions::new();
+    options.write(true).append(append).custom_flags(OFlags::NONBLOCK.bits() as i32);
+    let (start, kind) = (Instant::now(), path.metadata()?.file_type());
+    if kind.is_block_device() {
+        bail!("it is a block device");
+    }
+    let file = loop {
+        match options.open(path) {
+            Err(error) if kind.is_fifo() && Errno::from_io_error(&error) == Some(Errno::NXIO) => {}
+            opened => break opened?,
+        }
+        if start.elapsed() > READER_PATIENCE {
+            bail!("it is a FIFO that nothing reads");
+        }
+        std::thread::sleep(READER_PATIENCE / 100);
+    };
+    rustix::fs::fcntl_setfl(&file, rustix::fs::fcntl_getfl(&file)? - OFlags::NONBLOCK)?;
+    Ok(file)
+}
+
+/// `objection` is given the first bytes of a file that would be written over.
+fn open_unless(
+    path: &Path,
+    append: bool,
+    mode: u32,
+    objection: impl Fn(&[u8]) -> Option<&'static str>,
+) -> Result<File> {
     let open = || {
         let file = match OpenOptions::new().write(true).create_new(true).mode(mode).open(path) {
             Err(error) if error.kind() == std::io::ErrorKind::AlreadyExists => {
-                OpenOptions::new().write(true).append(append).truncate(!append).open(path)?
+                open_existing(path, append)?
             }
             created => {
                 let file = created?;
@@ -39,12 +73,39 @@ pub fn open_for_writing(path: &Path, append: bool, mode: u32) -> Result<File> {
                 return Ok(file);
             }
         };
-        if mode & 0o077 == 0 && file.metadata()?.is_file() {
+        let status = file.metadata()?;
+        if status.is_file() && status.len() > 0 {
+            // Through the descriptor, so that the file that is judged is the one that is written.
+            let (same, mut start) = (format!("/proc/self/fd/{}", file.as_raw_fd()), Vec::new());
+            let read = File::open(same).and_then(|same| same.take(64).read_to_end(&mut start));
+            if let Some(why) = objection(read.map_or(&[], |_| &start)) {
+                bail!("{why}; remove it first, or choose another name");
+            } else if !append {
+                file.set_len(0)?;
+            }
+        }
+        if mode & 0o077 == 0 && status.is_file() {
             file.set_permissions(std::fs::Permissions::from_mode(mode))?;
         }
-        std::io::Result::Ok(file)
+        Ok(file)
     };
     open().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Opens a file for text. A new one belongs to the user who ran sudo. An old one is written over,
+/// unless it is a binary or a recording, whose names are easily typed in the wrong place.
+pub fn open_for_writing(path: &Path, append: bool, mode: u32) -> Result<File> {
+    open_unless(path, append, mode, |start| {
+        let binary = start.starts_with(ELF_MAGIC).then_some("it is an ELF file");
+        binary.or(start.starts_with(RECORDING_MAGIC).then_some("it is a recording"))
+    })
+}
+
+/// Opens a private file for a recording, which replaces nothing but an older recording.
+pub fn open_for_recording(path: &Path) -> Result<File> {
+    open_unless(path, false, 0o600, |start| {
+        (!start.starts_with(RECORDING_MAGIC)).then_some("it exists, and is not a recording")
+    })
 }
 
 pub fn write(path: &Path, contents: &[u8]) -> Result<()> {

@@ -12,5 +12,6 @@ mod stored_values;
 mod types;
 mod writer;
 
+pub use format::MAGIC as RECORDING_MAGIC;
 pub use reader::Recording;
 pub use writer::Recorder;

@@ -13,8 +13,12 @@ pub fn start(session: &mut Session, typed: &str) -> Result<()> {
         bail!("{} is being recorded already; `record stop` ends that", path.display());
     }
     let path = user_files::expand_home(typed);
+    // It may be the very file that is being browsed.
+    if session.debugger.recording().is_some() && path.is_file() {
+        bail!("{typed} exists, and is not replaced while a recording is open");
+    }
     session.check_may_write(&path)?;
-    session.debugger.start_recording(user_files::open_for_writing(&path, false, 0o600)?, &path)?;
+    session.debugger.start_recording(user_files::open_for_recording(&path)?, &path)?;
     session.output.notice(format!("Recording to {typed}."));
     Ok(())
 }
