@@ -6,7 +6,7 @@ use std::sync::Arc;
 use gimli::constants as dw;
 use rayon::prelude::*;
 
-use crate::info::Die;
+use crate::info::{Die, IndexKind};
 use crate::types::{Language, Type};
 use crate::{Binary, FileAddress, SourceLine, Symbol, SymbolKind, names};
 
@@ -87,6 +87,11 @@ impl Function {
             .collect()
     }
 
+    pub(crate) fn has_reinlined_part(&self) -> bool {
+        let calls = self.die.iter().flat_map(crate::position::inlined_calls);
+        calls.filter_map(Function::from_die).any(|call| call.is_reinlined_part())
+    }
+
     /// GCC splits a function's tail off and may inline it back, as a "call" made from its own name.
     pub(crate) fn is_reinlined_part(&self) -> bool {
         let Some(die) = self.die.as_ref().filter(|_| self.is_inlined) else { return false };
@@ -99,6 +104,11 @@ impl Function {
 
 pub(crate) fn symbol_name(symbol: &Symbol) -> String {
     names::demangle(names::without_clone_suffix(symbol.name)).into_owned()
+}
+
+pub(crate) fn was_inlined(die: &Die) -> bool {
+    let inlined = [dw::DW_INL_inlined, dw::DW_INL_declared_inlined];
+    inlined.iter().any(|kind| die.number(dw::DW_AT_inline) == Some(kind.0.into()))
 }
 
 fn display_name(die: &Die) -> String {
@@ -149,14 +159,9 @@ impl Binary {
         matches: &(dyn Fn(&str) -> bool + Sync),
         is_qualified: bool,
     ) -> Vec<Function> {
-        let is_go = self.is_go();
-        let is_meant = |name: &str| match is_qualified {
-            true => names::any_suffix(name, matches),
-            false if is_go => matches(name) || name.rsplit(['.', '/']).next().is_some_and(matches),
-            false => matches(name) || matches(names::stem(name)),
-        };
+        let is_meant = self.name_test(matches, is_qualified);
         self.find_functions(
-            &|own| is_qualified || std::str::from_utf8(own).is_ok_and(is_meant),
+            &|own| is_qualified || std::str::from_utf8(own).is_ok_and(&is_meant),
             &|name| !is_qualified || is_meant(name),
             &|symbol| {
                 symbol.is_code()
@@ -164,6 +169,40 @@ impl Binary {
                     && is_meant(&symbol_name(symbol))
             },
         )
+    }
+
+    fn name_test(
+        &self,
+        matches: &(dyn Fn(&str) -> bool + Sync),
+        is_qualified: bool,
+    ) -> impl Fn(&str) -> bool + Sync {
+        let is_go = self.is_go();
+        move |name: &str| match is_qualified {
+            true => names::any_suffix(name, matches),
+            false if is_go => matches(name) || name.rsplit(['.', '/']).next().is_some_and(matches),
+            false => matches(name) || matches(names::stem(name)),
+        }
+    }
+
+    /// The name and place of each function that `functions_matching` is asked for and that the
+    /// compiler inlined, whether or not that left any code.
+    pub fn inlined_matching(
+        &'static self,
+        matches: &(dyn Fn(&str) -> bool + Sync),
+        is_qualified: bool,
+    ) -> Vec<(Arc<str>, Option<SourceLine>)> {
+        let is_meant = self.name_test(matches, is_qualified);
+        let Some(info) = self.info() else { return Vec::new() };
+        let nodes = info.search_with_completions(|node| {
+            node.kind == IndexKind::Function
+                && !node.name.is_empty()
+                && (is_qualified || std::str::from_utf8(node.name).is_ok_and(&is_meant))
+        });
+        let bare = nodes.into_iter().filter(|(_, node)| !node.defined);
+        bare.filter_map(|(lazy, node)| lazy.die(node).filter(was_inlined))
+            .map(|die| (Arc::from(display_name(&die)), die.declared_at()))
+            .filter(|(name, _): &(Arc<str>, _)| !is_qualified || is_meant(name))
+            .collect()
     }
 
     fn find_functions(
@@ -253,29 +292,5 @@ impl Binary {
         let by_symbol =
             || self.symbol_at(address).filter(|symbol| symbol.is_code()).map(Function::from_symbol);
         self.subprogram_at(address).and_then(Function::from_die).or_else(by_symbol)
-    }
-
-    /// The functions among which the IFUNC resolver `resolver` chooses.
-    pub fn implementations(&'static self, resolver: &Function) -> Vec<FileAddress> {
-        let is_function = |at: &FileAddress| self.code_at(*at).is_ok_and(|code| code.entry == at.0);
-        let code = self.code_at(resolver.entry);
-        let mut found: Vec<FileAddress> = code
-            .iter()
-            .flat_map(|code| code.loaded_addresses())
-            .map(FileAddress)
-            .filter(is_function)
-            .collect();
-        found.sort_unstable();
-        found.dedup();
-        found
-    }
-
-    /// The implementation at `entry`, under the name of the IFUNC that leads to it.
-    pub fn implementation(&self, resolver: &Function, entry: FileAddress) -> Function {
-        let die = self
-            .function_at(entry)
-            .filter(|function| function.entry == entry)
-            .and_then(|function| function.die);
-        Function { name: resolver.name.clone(), entry, is_inlined: false, is_resolver: false, die }
     }
 }

@@ -8,6 +8,7 @@ mod address;
 pub mod arch;
 mod binary;
 pub mod btf;
+mod call_audit;
 mod call_sites;
 mod cfi;
 mod conventions;
@@ -16,10 +17,12 @@ mod discovery;
 mod dynamic_type;
 mod elf;
 mod error;
+mod flow_graph;
 mod functions;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod globals;
+mod ifuncs;
 mod info;
 mod languages;
 mod line_sites;
@@ -27,6 +30,7 @@ mod location;
 mod lsda;
 pub mod names;
 mod position;
+mod references;
 mod register;
 mod returns;
 #[cfg(test)]
@@ -37,6 +41,7 @@ mod variables;
 
 pub use address::{FileAddress, FileOffset};
 pub use binary::Binary;
+pub use call_audit::{CallAudit, Miscount};
 pub use cfi::{CompactRow, CompactRule, UnwindRow};
 #[doc(hidden)]
 pub use deprecated::Term;
@@ -46,9 +51,11 @@ pub use elf::{Dynamic, Elf, Symbol, SymbolKind};
 pub use error::{Error, Result};
 pub use functions::Function;
 pub use globals::{Declaration, DeclarationKind};
+pub use ifuncs::Choices;
 pub use info::SourceLine;
 pub use location::{Location, LocationExpr, Operator, Piece, Storage, Unavailable};
 pub use position::{Moment, Position};
+pub use references::{Callers, References, TailCallee};
 pub use returns::{CallPoint, CallPointKind};
 pub use usdt::{UsdtArgument, UsdtProbe};
 pub use variables::{Role, Variable};

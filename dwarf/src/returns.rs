@@ -45,6 +45,10 @@ impl Binary {
                     // Go restarts a function after growing its stack, before the entry probe.
                     ExitKind::Jump(target) if self.is_go() && target == entry => continue,
                     ExitKind::IndirectJump => CallPointKind::TailCall(None),
+                    // Another function's jump back to the first is a call of its own, in the same frame.
+                    ExitKind::Jump(target) if target == function.entry.0 && entry != target => {
+                        CallPointKind::TailCall(Some(function.name.to_string()))
+                    }
                     ExitKind::Jump(target) if entries.contains(&target) => {
                         CallPointKind::TailCallOut
                     }
@@ -73,7 +77,8 @@ impl Binary {
         Ok(points)
     }
 
-    fn can_follow_tail_call(&'static self, entry: FileAddress) -> bool {
+    /// Whether a call that jumps to `entry` can be watched there.
+    pub fn can_follow_tail_call(&'static self, entry: FileAddress) -> bool {
         // A body that is one jump would be both points at once, in no certain order.
         let is_function = self.code_at(entry).is_ok_and(|code| {
             code.entry == entry.0 && code.exits().iter().all(|exit| exit.address != entry.0)

@@ -223,8 +223,8 @@ impl Position {
         let die = function.die.as_ref()?;
         let lines = die.unit.lines();
         // Another copy of the same inlined function may have begun at this address.
-        let earliest =
-            die.own_number(dw::DW_AT_GNU_entry_view).filter(|_| function.entry == self.address);
+        let is_stated_entry = die.own_address(dw::DW_AT_entry_pc) == Some(self.address.0);
+        let earliest = die.own_number(dw::DW_AT_GNU_entry_view).filter(|_| is_stated_entry);
         let mut rows = lines.rows_in(self.address.0..self.address.0.saturating_add(1)).iter();
         let row = rows.find(|row| {
             row.is_statement

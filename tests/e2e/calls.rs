@@ -114,6 +114,13 @@ fn recursive_and_nested_calls_are_paired_and_indented() {
 }
 
 #[test]
+fn calls_too_deep_for_a_uretprobe_are_lost_and_not_said_never_to_return() {
+    let run = calls(Build::GCC, "deep", &["set fast-returns on", "trace factorial"]);
+    assert_eq!((run.hits(1).len(), run.lost(1)), (64, 5000 - 64));
+    assert_eq!(run.of("text")[0]["probes"][0]["never_returned"], 0);
+}
+
+#[test]
 fn a_call_in_progress_when_its_probe_is_deleted_leaves_no_trace() {
     let mut target = Server::start(&C_BUILDS[0].of("server.c"), &[]);
     let mut shell = Live::attach(target.pid());
@@ -129,7 +136,7 @@ fn a_call_in_progress_when_its_probe_is_deleted_leaves_no_trace() {
 }
 
 #[test]
-fn a_tail_call_gives_the_true_result_or_says_that_it_is_unavailable() {
+fn a_tail_call_gives_the_true_result() {
     for build in C_BUILDS {
         let run = calls(
             build,
@@ -138,12 +145,7 @@ fn a_tail_call_gives_the_true_result_or_says_that_it_is_unavailable() {
         );
         assert_eq!(run.column(1, "/retval"), json!([-2]), "{build:?}");
         assert_eq!(run.column(2, "/retval"), json!([-2]), "{build:?}");
-        let indirect = if build.is_optimized() {
-            json!({"$unavailable": "left by a tail call"})
-        } else {
-            json!(-3)
-        };
-        assert_eq!(run.column(3, "/retval"), json!([indirect]), "{build:?}");
+        assert_eq!(run.column(3, "/retval"), json!([-3]), "{build:?}");
         assert_eq!(run.column(4, "/retval"), json!([-2, -50, -2, -3]), "{build:?}");
     }
 }

@@ -92,3 +92,61 @@ fn other_files_and_later_versions_are_refused_by_name() {
         assert_contains(&open(file.path(), &["info hits"]).stderr, part);
     }
 }
+
+#[test]
+fn no_file_of_another_kind_is_written_over() {
+    let directory = tempfile::tempdir().unwrap();
+    let [notes, binary, recording, fifo] =
+        ["notes", "binary", "recording", "fifo"].map(|name| directory.path().join(name));
+    let program = Build::GCC.of("server.c");
+    std::fs::write(&notes, "todo\n").unwrap();
+    std::fs::copy(&program, &binary).unwrap();
+    record(&recording);
+    record(&recording);
+    tool(std::process::Command::new("mkfifo").arg(&fifo));
+    let state = || {
+        [&notes, &binary, &recording]
+            .map(|path| (std::fs::read(path).unwrap(), path.metadata().unwrap().permissions()))
+    };
+    let before = state();
+    let writers = ["save breakpoints", "save transcript", "run >"];
+    let text_over =
+        [&binary, &recording, &fifo].into_iter().flat_map(|path| writers.map(|own| (own, path)));
+    for (writer, path) in
+        [&notes, &binary, &fifo].map(|path| ("record", path)).into_iter().chain(text_over)
+    {
+        let command = format!("{writer} {}", path.display());
+        let run = batch(nsdb(), &["break checkout", &command], &["--", program.to_str().unwrap()]);
+        assert_eq!(run.status, Some(1), "{command}");
+        assert_contains(&run.messages(), &format!("cannot write {}", path.display()));
+    }
+    let output =
+        nsdb().arg("open").arg(&recording).args(["--batch", "--output"]).arg(&recording).output();
+    assert_eq!(output.unwrap().status.code(), Some(1));
+    assert_eq!(open(&recording, &[&format!("record {}", recording.display())]).status, Some(1));
+    assert!(before == state());
+}
+
+#[test]
+fn an_aggregate_over_hits_that_are_not_all_there_is_approximate() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let start = format!("record {}", file.path().display());
+    let probes = [&start, "break checkout if 100 / (order->id - 7) != 1", "break serve"];
+    launch(&C_BUILDS[0].of("server.c"), &["serve", "2", "serve", "7"], &probes, &[]);
+    let commands = ["count checkout", "hist checkout order->id", "stack checkout", "count serve"];
+    let run = open(file.path(), &commands);
+    for report in [run.of("count")[0], run.only("hist"), run.only("stacks")] {
+        assert_contains(&report["approximate"].to_string(), "probe 1 lost 1 of its hits");
+    }
+    assert!(run.of("count")[1].get("approximate").is_none());
+
+    launch(&Build::GCC.of("miscounted.c"), &[], &[&start, "break hoisted"], &[]);
+    assert_contains(&open(file.path(), &["count hoisted"]).only("count").to_string(), "inlined");
+}
+
+#[test]
+fn a_recorded_aggregate_is_listed_with_its_hits() {
+    let listing = open(&source("version-1.rec"), &["info breakpoints"]).messages();
+    let row = listing.lines().find(|line| line.contains("count serve")).unwrap();
+    assert_eq!(row.split_whitespace().nth(1), Some("3"));
+}

@@ -1,5 +1,7 @@
 //! Histograms, counts and counted stacks.
 
+use std::collections::HashSet;
+use std::fmt;
 use std::sync::Arc;
 
 use nsdb_ebpf::bucket_bounds;
@@ -36,6 +38,62 @@ pub struct Approximation {
 impl Approximation {
     pub(crate) fn of_all(reason: impl Into<String>) -> Approximation {
         Approximation { reason: reason.into(), functions: Vec::new() }
+    }
+
+    /// Each reason once, with all of its functions.
+    pub(crate) fn merged(all: impl IntoIterator<Item = Approximation>) -> Vec<Approximation> {
+        let mut merged: Vec<Approximation> = Vec::new();
+        for next in all {
+            match merged.iter_mut().find(|known| known.reason == next.reason) {
+                Some(known) => known.functions.extend(next.functions),
+                None => merged.push(next),
+            }
+        }
+        for own in &mut merged {
+            own.functions.sort();
+            own.functions.dedup();
+        }
+        merged
+    }
+}
+
+/// The reason, after the first few of its functions.
+impl fmt::Display for Approximation {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        const NAMED: usize = 3;
+        let (named, more) = self.functions.split_at(self.functions.len().min(NAMED));
+        match (named.join(", "), more.len()) {
+            _ if named.is_empty() => f.write_str(&self.reason),
+            (names, 0) => write!(f, "{names}: {}", self.reason),
+            (names, more) => write!(f, "{names} and {more} more: {}", self.reason),
+        }
+    }
+}
+
+impl AggregateReport {
+    /// How many hits its rows hold together.
+    pub fn hits(&self) -> u64 {
+        match &self.aggregate {
+            Aggregate::Hist { groups, .. } | Aggregate::Count(groups) => {
+                groups.iter().map(|group| group.count).fold(0, u64::saturating_add)
+            }
+            Aggregate::Stacks(rows) => {
+                rows.iter().map(|row| row.count).fold(0, u64::saturating_add)
+            }
+        }
+    }
+
+    /// Tells whether a row is that of a function whose count is approximate. Where rows are not
+    /// kept by function, none is singled out.
+    pub fn approximate_rows(&self) -> impl Fn(&Group) -> bool {
+        let column = self.key_names.iter().position(|name| name == "function" || name == "$func");
+        let affects_all = self.approximations.iter().any(|own| own.functions.is_empty());
+        let functions = self.approximations.iter().flat_map(|own| &own.functions);
+        let keys: HashSet<String> = functions.map(|name| Value::text(name).to_string()).collect();
+        move |row| {
+            let key = column.and_then(|column| row.keys.get(column));
+            key.is_some_and(|key| affects_all || keys.contains(&key.to_string()))
+        }
     }
 }
 

@@ -147,7 +147,9 @@ impl fmt::Display for LossReason {
         f.write_str(match self {
             LossReason::RingFull => "the ring buffer was full; see `set buffer-size`",
             LossReason::NoScratch => "too many hits were in progress at once",
-            LossReason::CallTableFull => "the table of calls in progress was full",
+            LossReason::CallTableFull => {
+                "the table of calls in progress was full; with `fast-returns` a thread has room for 64"
+            }
             LossReason::AggregateFull => "the aggregate's map was full",
             LossReason::ConditionFailed => {
                 "the condition could not be evaluated: a value was unreadable or unavailable"
@@ -220,7 +222,7 @@ pub struct Reads {
 pub struct RecordedProbe {
     /// The command that set it.
     pub command: String,
-    /// How many of its hits the recording holds.
+    /// How many of its hits the recording holds, one by one or in its aggregate.
     pub hits: u64,
     /// Whether the recording holds an aggregate of it.
     pub is_aggregate: bool,

@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use anyhow::{Result, bail};
 use nsdb_commands::{Diagnostic, Location, LocationKind, NamePattern, did_you_mean};
-use nsdb_dwarf::{DeclarationKind, FileAddress, Function, names};
+use nsdb_dwarf::{CallAudit, DeclarationKind, FileAddress, Function, names};
 
-use super::{ResolvedLocation, kernel, name_matcher};
-use crate::target::{Module, Process, Target};
+use super::{ResolvedLocation, ifuncs, kernel, name_matcher};
+use crate::target::{Module, Target};
 
 const MAX_LOCATIONS: usize = 100_000;
 const MAX_LISTED: usize = 8;
@@ -77,6 +77,14 @@ fn is_source_name(name: &str) -> bool {
     name.rsplit_once('.').is_some_and(|(_, extension)| extensions.contains(&extension))
 }
 
+/// What the scopes before a function's name restrict it to.
+pub(super) fn module_and_file(scopes: &[String]) -> (Option<&str>, Option<&str>) {
+    match scopes {
+        [file] if is_source_name(file) => (None, Some(file.as_str())),
+        _ => (scopes.first().map(String::as_str), scopes.get(1).map(String::as_str)),
+    }
+}
+
 struct Resolver<'a> {
     target: &'a Target,
     among: Option<&'a [Rc<Module>]>,
@@ -129,10 +137,7 @@ impl Resolver<'_> {
         pattern: &NamePattern,
         offset: Option<u64>,
     ) -> Result<Resolution> {
-        let (module, file) = match scopes {
-            [file] if is_source_name(file) => (None, Some(file.as_str())),
-            _ => (scopes.first().map(String::as_str), scopes.get(1).map(String::as_str)),
-        };
+        let (module, file) = module_and_file(scopes);
         let modules = self.modules(module)?;
         if let Some(module) = module.filter(|_| modules.is_empty()) {
             return not_loaded(module);
@@ -172,17 +177,20 @@ impl Resolver<'_> {
         if found.is_empty() {
             return missing(self.no_function(&modules, scopes, pattern));
         }
-        found = found
-            .into_iter()
-            .flat_map(|(module, function)| {
-                self.implementations(&module, function)
-                    .into_iter()
-                    .map(move |f| (module.clone(), f))
-            })
-            .collect();
+        let entries = |same: &[(Rc<Module>, Function)]| {
+            let (module, functions) = (&same[0].0, same.iter().map(|(_, own)| own.clone()));
+            let ways = CallAudit::new(module.binary()).ways_into(functions.collect());
+            let implemented = ways.into_iter().flat_map(|function| match function.is_resolver {
+                true => ifuncs::implementations(self.target, module.clone(), function),
+                false => vec![(module.clone(), function)],
+            });
+            implemented.collect::<Vec<_>>()
+        };
+        found = found.chunk_by(|a, b| a.0.number == b.0.number).flat_map(entries).collect();
         let mut seen = BTreeSet::new();
         found.retain(|(module, function)| {
-            function.is_inlined || seen.insert((module.number, function.entry))
+            function.is_inlined
+                || seen.insert((module.number, function.entry, function.name.clone()))
         });
         let Some(offset) = offset else {
             return Ok(Resolution::Found(
@@ -243,37 +251,6 @@ impl Resolver<'_> {
             _ => String::new(),
         };
         format!("there is no function `{name}`{place}{hint}")
-    }
-
-    /// For an IFUNC: what the dynamic linker chose in this process, or else all that it can choose.
-    fn implementations(&self, module: &Rc<Module>, function: Function) -> Vec<Function> {
-        if !function.is_resolver {
-            return vec![function];
-        }
-        let candidates = module.binary().implementations(&function);
-        let chosen = |process: &Rc<Process>| {
-            let (space, thread) = (self.target.space(process.pid), process.live_thread()?);
-            let bias = space.bias(module.number)?;
-            let own = module
-                .binary()
-                .resolver_slots(function.entry)
-                .map(|slot| slot.0.wrapping_add(bias));
-            let bound = space.modules().into_iter().flat_map(|(other, bias)| {
-                other
-                    .binary()
-                    .binding_slots(&function.name)
-                    .map(move |slot| slot.0.wrapping_add(bias))
-            });
-            own.chain(bound).find_map(|slot| {
-                let mut word = [0; 8];
-                Process::read_memory(thread, slot, &mut word)?;
-                Some(FileAddress(u64::from_le_bytes(word).wrapping_sub(bias)))
-                    .filter(|entry| candidates.contains(entry))
-            })
-        };
-        let entries =
-            self.target.process().and_then(chosen).map_or(candidates.clone(), |entry| vec![entry]);
-        entries.into_iter().map(|entry| module.binary().implementation(&function, entry)).collect()
     }
 
     fn line(&self, module: Option<&str>, file: Option<&str>, line: u32) -> Result<Resolution> {

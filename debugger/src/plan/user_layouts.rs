@@ -6,12 +6,13 @@ use anyhow::{Result, bail};
 use nsdb_dwarf::arch::{self, Register};
 use nsdb_dwarf::types::{Kind, Language, Type};
 use nsdb_dwarf::{
-    CallPoint, CallPointKind, FileAddress, Function, Location, LocationExpr, Moment, Position,
-    Role as Kept, Storage, UsdtProbe,
+    CallPointKind, FileAddress, Function, Location, LocationExpr, Moment, Position, Role as Kept,
+    Storage, UsdtProbe,
 };
 use nsdb_ebpf::arch::register_word;
 use nsdb_ebpf::plan::{Builtin, Call, Expr, Role};
 
+use super::call_exits::{CallExit, TailCallFollower, direct_exits};
 use super::layout::{AttachPoint, AttachTarget, CaptureSite, Origin, ProbeLayout};
 use super::{LocationLowerer, ProgramGlobals, Registers, Scope, StackSource};
 use crate::arch::RETURN_ADDRESS_SIZE;
@@ -31,6 +32,7 @@ pub(super) struct Needs<'a> {
     pub fast_returns: bool,
     /// How many functions reached by tail calls are watched for the result.
     pub tail_calls: usize,
+    pub follower: TailCallFollower<'a>,
     /// Whether the command's expressions all work in this scope.
     pub is_served_by: &'a dyn Fn(&Scope) -> bool,
 }
@@ -246,6 +248,12 @@ pub(super) fn at_function(
     function: &Function,
     needs: &Needs,
 ) -> Result<ProbeLayout> {
+    if function.is_resolver {
+        bail!(
+            "{} is an IFUNC, and what its resolver chooses is not known until the program has called it",
+            function.name
+        );
+    }
     let binary = module.binary();
     let (entry, body) = (binary.entry_position(function), binary.body_position(function));
     let mut position = &entry;
@@ -269,29 +277,39 @@ pub(super) fn at_function(
     if position.address != entry.address {
         forget_entry_words(Rc::make_mut(&mut layout.start.scope));
     }
-    let scope = Rc::new(return_scope(module, position, needs, None));
-    for CallPoint { address, guard, kind } in binary.call_points(function, follows)? {
+    let scope = Rc::new(return_scope(module, position, needs, Ending::Return));
+    let caller_scope = Rc::new(return_scope(module, position, needs, Ending::Returned));
+    let mut exits = direct_exits(module, function, follows)?;
+    if follows > 0 {
+        needs.follower.follow(module, function, &mut exits);
+    }
+    for CallExit { at, guard, kind, is_in_caller } in exits {
+        let (address, is_home) = (at.address, at.module.number == module.number);
         let here = Position { address, moment: Moment::Within, ..entry.clone() };
-        let guard = guard.map(|guard| lowerer_at(&here, |lowerer| lowerer.expr(&guard)));
         let may_move = kind == CallPointKind::TailCallIn;
+        let frame = stack_pointer().offset(if is_in_caller { -RETURN_ADDRESS_SIZE } else { 0 });
         let point = AttachPoint {
-            target: AttachTarget::Code { module: module.clone(), address, may_move },
+            target: AttachTarget::Code { module: at.module, address, may_move },
             guard,
-            call: Some(call(&entry, stack_pointer())),
+            call: Some(call(&entry, frame)),
         };
         let scope = match kind {
             CallPointKind::TailCallOut => Err(Role::TailCallOut),
             CallPointKind::TailCallIn => Err(Role::TailCallIn),
             _ if !needs.returns || needs.fast_returns => continue,
+            CallPointKind::Return if is_in_caller => Ok(caller_scope.clone()),
             CallPointKind::Return => Ok(scope.clone()),
             CallPointKind::TailCall(callee) => {
-                Ok(return_scope(module, position, needs, Some(callee)).into())
+                Ok(return_scope(module, position, needs, Ending::TailCall(callee)).into())
             }
         };
         match scope {
             Ok(scope) => {
-                let is_own =
-                    binary.function_at(address).is_some_and(|owner| owner.entry == function.entry);
+                let is_own = is_home
+                    && !is_in_caller
+                    && binary
+                        .function_at(address)
+                        .is_some_and(|owner| owner.entry == function.entry);
                 let frames = is_own.then(|| {
                     Frames::of(&Position {
                         source: binary
@@ -324,7 +342,12 @@ pub(super) fn at_function(
             guard: None,
             call: Some(call(&entry, stack_pointer().offset(-RETURN_ADDRESS_SIZE))),
         };
-        layout.exits.push(CaptureSite { point, scope, stack: stack_source(&entry), frames: None });
+        layout.exits.push(CaptureSite {
+            point,
+            scope: caller_scope,
+            stack: stack_source(&entry),
+            frames: None,
+        });
     } else if needs.returns && !is_go(&entry) {
         layout.return_address = layout.start.point.call.as_ref().map(|call| call.frame.clone());
     }
@@ -341,21 +364,27 @@ fn forget_entry_words(scope: &mut Scope) {
     }
 }
 
-/// `entry` is where the call is first seen. `tail_call` is present, with the callee if that is known, where the call is left by a jump.
-fn return_scope(
-    module: &Rc<Module>,
-    entry: &Position,
-    needs: &Needs,
-    tail_call: Option<Option<String>>,
-) -> Scope {
+/// The moment at which a call is reported.
+enum Ending {
+    /// At its `ret`.
+    Return,
+    /// Back in its caller.
+    Returned,
+    /// At a jump to code that is not watched, which is named if it is known.
+    TailCall(Option<String>),
+}
+
+/// `entry` is where the call is first seen.
+fn return_scope(module: &Rc<Module>, entry: &Position, needs: &Needs, ending: Ending) -> Scope {
     let mut scope = bare_scope(module, entry, needs.globals);
     add_goroutine(&mut scope, entry, needs.globals);
-    let unknown = tail_call.map(|callee| {
-        Place::unavailable(format!(
-            "left by a tail call{}",
-            callee.map(|name| format!(" to {name}")).unwrap_or_default()
-        ))
-    });
+    let unknown = match &ending {
+        Ending::TailCall(Some(name)) => {
+            Some(Place::unavailable(format!("left by a tail call to {name}")))
+        }
+        Ending::TailCall(None) => Some(Place::unavailable("left by a tail call")),
+        Ending::Return | Ending::Returned => None,
+    };
     scope.set_special(
         "latency",
         Operand::new(
@@ -380,12 +409,8 @@ fn return_scope(
             }
             _ => Expr::fail("optimized out"),
         };
-        let cfa =
-            Some(LocationExpr::Register(Register::STACK_POINTER).offset(if needs.fast_returns {
-                0
-            } else {
-                RETURN_ADDRESS_SIZE
-            }));
+        let to_cfa = if matches!(ending, Ending::Returned) { 0 } else { RETURN_ADDRESS_SIZE };
+        let cfa = Some(LocationExpr::Register(Register::STACK_POINTER).offset(to_cfa));
         let lowerer = LocationLowerer {
             binary: entry.binary,
             bias: Builtin::Bias.into(),

@@ -6,10 +6,11 @@ use nsdb_ebpf::plan::{Builtin, Expr};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::stored_reports::{StoredAggregate, StoredLabel, StoredReport};
+use super::stored_reports::{StoredAggregate, StoredApproximation, StoredLabel, StoredReport};
 use super::types::StoredType;
 use crate::operand::{Piece, Place};
 
+/// The bytes that every recording starts with.
 pub const MAGIC: &[u8; 12] = b"nsdb record\n";
 pub const VERSION: u32 = 1;
 
@@ -27,6 +28,9 @@ pub enum Entry {
     Probe {
         id: u64,
         command: String,
+        /// Why its hits may be more or fewer than the calls in the source.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        approximations: Vec<StoredApproximation>,
     },
     /// Comes before the first hit that needs it.
     Type {

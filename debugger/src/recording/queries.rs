@@ -1,6 +1,7 @@
 //! `hist`, `count` and `stack` over the hits of a recording.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use nsdb_commands::{Action, Diagnostic, LocationKind, NamePattern, Phrase, ProbeSpec, Subject};
@@ -10,7 +11,7 @@ use nsdb_ebpf::{Interpreter, bucket_bounds};
 
 use super::Recording;
 use crate::engine::{Inspection, Sample, summarize};
-use crate::model::{Aggregate, AggregateReport, HitReport, StackRow, Value};
+use crate::model::{Aggregate, AggregateReport, Approximation, HitReport, StackRow, Value};
 use crate::plan::name_matcher;
 use crate::value::Limits;
 
@@ -108,6 +109,32 @@ fn sample(
 }
 
 impl Recording {
+    /// Why the hits that these probes recorded in these functions may not be all that there were.
+    fn doubts(&self, probes: &BTreeSet<u64>, functions: &BTreeSet<Arc<str>>) -> Vec<Approximation> {
+        // A probe that lost all of its hits has left no sign of where it was.
+        let is_unplaced = |id: &u64| {
+            !self.aggregates.contains_key(id) && self.probes.get(id).is_none_or(|own| own.1 == 0)
+        };
+        let losses =
+            self.losses.iter().filter(|((id, _), _)| probes.contains(id) || is_unplaced(id));
+        let mut doubts: Vec<Approximation> = losses
+            .map(|((id, why), count)| {
+                Approximation::of_all(format!(
+                    "probe {id} lost {count} of its hits while it was recorded: {why}"
+                ))
+            })
+            .collect();
+        doubts.extend(
+            self.is_cut_short.then(|| Approximation::of_all("the recording was cut short")),
+        );
+        for known in probes.iter().filter_map(|id| self.approximations.get(id)).flatten() {
+            let mut own = known.clone();
+            own.functions.retain(|function| functions.contains(function));
+            doubts.extend((own.functions.is_empty() == known.functions.is_empty()).then_some(own));
+        }
+        Approximation::merged(doubts)
+    }
+
     /// The aggregate, which is kept under a new number, and how many hits lacked what it needs.
     pub fn aggregate(
         &mut self,
@@ -120,9 +147,12 @@ impl Recording {
         );
         let (mut samples, mut stacks, mut skipped, mut failure) =
             (Vec::new(), BTreeMap::new(), 0, None);
+        let (mut probes, mut functions) = (BTreeSet::new(), BTreeSet::new());
         for hit in
             self.seqs().filter_map(|seq| self.inspect(seq)).filter(|hit| is_there(&hit.report))
         {
+            probes.insert(hit.report.probe);
+            functions.insert(hit.report.function.clone());
             match sample(&hit, spec, limits).inspect_err(|error| failure = Some(error.clone())) {
                 Ok(Some(None)) => {}
                 Ok(Some(Some(_))) if spec.action == Action::Stack && hit.has_stack => {
@@ -163,6 +193,12 @@ impl Recording {
             rows.sort_by_key(|row| std::cmp::Reverse(row.count));
             report.aggregate = Aggregate::Stacks(rows);
         }
+        report.approximations = self.doubts(&probes, &functions);
+        report.approximations.extend((skipped > 0).then(|| {
+            Approximation::of_all(format!(
+                "a value that this needs is missing from {skipped} of the hits"
+            ))
+        }));
         drop(is_there);
         self.probes.insert(id, (spec.to_string(), 0));
         self.aggregates.insert(id, report.clone());

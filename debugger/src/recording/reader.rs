@@ -15,10 +15,11 @@ use nsdb_ebpf::plan::{Builtin, Expr};
 use nsdb_ebpf::{Fault, Machine, Outcome};
 
 use super::format::*;
+use super::stored_reports::StoredApproximation;
 use super::stored_values::NOT_INITIALIZED;
 use super::types::RecordedTypes;
 use crate::engine::{Inspection, StackFrame};
-use crate::model::{AggregateReport, HitReport, RecordedProbe, RecordingInfo};
+use crate::model::{AggregateReport, Approximation, HitReport, RecordedProbe, RecordingInfo};
 use crate::operand::Operand;
 use crate::plan::{Globals, Local, Registers, Scope};
 
@@ -33,6 +34,8 @@ pub struct Recording {
     pub aggregates: BTreeMap<u64, AggregateReport>,
     pub losses: BTreeMap<(u64, String), u64>,
     pub is_cut_short: bool,
+    /// What each probe knew of its own inexactness.
+    pub(super) approximations: BTreeMap<u64, Vec<Approximation>>,
     file: File,
     /// Where each hit's record is, so that hits need not stay in memory.
     hits: BTreeMap<u64, (u64, u32)>,
@@ -110,11 +113,15 @@ impl Recording {
         }
         let (mut probes, mut aggregates, mut losses, mut hits, mut types) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new(), BTreeMap::new(), HashMap::new());
-        let mut end = HEADER_SIZE as u64;
+        let (mut end, mut approximations) = (HEADER_SIZE as u64, BTreeMap::new());
         while let Some(payload) = read_record(&mut reader) {
             end += 8 + payload.len() as u64;
             match parse(&payload) {
-                Some(Entry::Probe { id, command }) => drop(probes.insert(id, (command, 0))),
+                Some(Entry::Probe { id, command, approximations: own }) => {
+                    probes.entry(id).or_insert((String::new(), 0)).0 = command;
+                    approximations
+                        .insert(id, own.into_iter().map(StoredApproximation::restore).collect());
+                }
                 Some(Entry::Type { id, ty }) => drop(types.insert(id, ty)),
                 Some(Entry::Aggregate(report)) => {
                     let report = report.restore();
@@ -143,6 +150,7 @@ impl Recording {
             aggregates,
             losses,
             is_cut_short,
+            approximations,
             file,
             hits,
             types: RecordedTypes::new(types),
@@ -151,8 +159,12 @@ impl Recording {
 
     pub fn info(&self) -> RecordingInfo {
         let probe = |(id, (command, hits)): (&u64, &(String, u64))| {
-            let is_aggregate = self.aggregates.contains_key(id);
-            (*id, RecordedProbe { command: command.clone(), hits: *hits, is_aggregate })
+            let aggregate = self.aggregates.get(id);
+            let hits = aggregate.map_or(*hits, AggregateReport::hits);
+            (
+                *id,
+                RecordedProbe { command: command.clone(), hits, is_aggregate: aggregate.is_some() },
+            )
         };
         RecordingInfo {
             probes: self.probes.iter().map(probe).collect(),

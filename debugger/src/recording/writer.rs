@@ -12,7 +12,7 @@ use nsdb_ebpf::plan::Expr;
 use nsdb_ebpf::{Captured, Interpreter, Machine};
 
 use super::format::*;
-use super::stored_reports::{StoredAggregate, StoredLabel, StoredReport};
+use super::stored_reports::{StoredAggregate, StoredApproximation, StoredLabel, StoredReport};
 use super::types::TypeNumbers;
 use crate::engine::{Inspection, Probe, StackFrame};
 use crate::model::{AggregateReport, LossReason};
@@ -62,7 +62,8 @@ impl Recorder {
     }
 
     pub fn write_probe(&mut self, probe: &Probe) {
-        self.write(&Entry::Probe { id: probe.id, command: probe.spec.to_string() });
+        let approximations = probe.approximations().iter().map(StoredApproximation::of).collect();
+        self.write(&Entry::Probe { id: probe.id, command: probe.spec.to_string(), approximations });
     }
 
     pub fn write_loss(&mut self, probe: u64, count: u64, reason: &LossReason) {

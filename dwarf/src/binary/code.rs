@@ -73,7 +73,7 @@ impl Binary {
     }
 
     /// Where exceptions land in the function or fragment at `address`, if that can be told.
-    pub(super) fn landing_pads(&'static self, address: u64) -> Option<Vec<u64>> {
+    pub(crate) fn landing_pads(&'static self, address: u64) -> Option<Vec<u64>> {
         match self.frames().extent(FileAddress(address)) {
             Some((extent, Some(lsda))) => {
                 lsda::landing_pads(self.elf.bytes_at(lsda)?, extent.start)
@@ -93,6 +93,10 @@ impl Binary {
                 && (is_cold || self.holds_frame_at(FileAddress(exit.address)));
             self.extent_at(FileAddress(target)).filter(|_| belongs)
         })
+    }
+
+    pub(crate) fn open_source(&self, path: &std::path::Path) -> Option<std::fs::File> {
+        self.files.open(path).into_iter().next()
     }
 
     pub(crate) fn is_plt(&self, address: FileAddress) -> bool {

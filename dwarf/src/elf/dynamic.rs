@@ -1,7 +1,9 @@
 //! What the dynamic linker reads: dependencies, initializers and relocations.
 
-use object::read::elf::{Dyn, ProgramHeader};
-use object::{Object, ObjectSymbol, ObjectSymbolTable, RelocationFlags, RelocationTarget, elf};
+use object::read::elf::{Dyn, ProgramHeader, SectionHeader};
+use object::{
+    Object, ObjectSection, ObjectSymbol, ObjectSymbolTable, RelocationFlags, RelocationTarget, elf,
+};
 
 use super::{Elf, LE};
 use crate::FileAddress;
@@ -24,6 +26,8 @@ pub struct Dynamic {
 pub(crate) struct Relocations {
     /// The address of a named variable or function.
     pub symbol_slots: Vec<(&'static str, FileAddress)>,
+    /// The names whose address goes into a variable.
+    pub pointed_to: Vec<&'static str>,
     /// The result of the IFUNC resolver at an address.
     pub resolver_slots: Vec<(FileAddress, FileAddress)>,
     /// The distance from the thread pointer to this offset in the thread-local block.
@@ -80,6 +84,30 @@ impl Elf {
         stored.chain(addends).filter(|at| *at != 0).map(FileAddress).collect()
     }
 
+    /// Every word of data that may be an address in this file, once it is relocated.
+    pub(crate) fn stored_addresses(&self) -> impl Iterator<Item = u64> {
+        let is_data = |name: &str| {
+            [".data", ".rodata", ".init_array", ".fini_array", ".got"]
+                .iter()
+                .any(|own| name.starts_with(own))
+        };
+        let sections = self.file.sections().filter(move |own| own.name().is_ok_and(is_data));
+        let words = sections.flat_map(|own| own.data().unwrap_or_default().as_chunks().0);
+        let relocations = self.file.dynamic_relocations().into_iter().flatten();
+        let relative = relocations
+            .filter(|(_, own)| own.flags() == RelocationFlags::Elf { r_type: linking::RELATIVE });
+        words
+            .map(|word| u64::from_le_bytes(*word))
+            .chain(relative.map(|(_, own)| own.addend() as u64))
+    }
+
+    /// Whether code that is not position-independent holds the bytes of this address.
+    pub(crate) fn may_have_immediate(&self, address: u64) -> bool {
+        let bytes = (address as u32).to_le_bytes();
+        !self.is_position_independent()
+            && self.code_segments().any(|(_, code)| memchr::memmem::find(code, &bytes).is_some())
+    }
+
     pub(crate) fn relocations(&self) -> Relocations {
         let mut found = Relocations::default();
         let table = self.file.dynamic_symbol_table();
@@ -95,6 +123,7 @@ impl Elf {
                 linking::GLOB_DAT | linking::JUMP_SLOT => {
                     found.symbol_slots.extend(symbol.and_then(|s| Some((s.name().ok()?, slot))));
                 }
+                linking::ABSOLUTE => found.pointed_to.extend(symbol.and_then(|s| s.name().ok())),
                 linking::IRELATIVE => found.resolver_slots.push((FileAddress(addend), slot)),
                 linking::TLS_TPOFF if is_own => {
                     let offset = symbol.map_or(0, |symbol| symbol.address()).wrapping_add(addend);
@@ -104,6 +133,21 @@ impl Elf {
                 _ => {}
             }
         }
+        if found.resolver_slots.is_empty() {
+            found.resolver_slots.extend(self.static_resolver_slots());
+        }
         found
+    }
+
+    /// A static program has no dynamic relocations, but applies these itself.
+    fn static_resolver_slots(&self) -> impl Iterator<Item = (FileAddress, FileAddress)> {
+        let tables = self.file.elf_section_table().iter();
+        let tables = tables
+            .filter(|own| own.sh_addr(LE) != 0)
+            .filter_map(|own| own.rela(LE, self.data).ok()?);
+        let all = tables.flat_map(|(relocations, _)| relocations);
+        all.filter(|own| own.r_type(LE, false) == linking::IRELATIVE).map(|own| {
+            (FileAddress(own.r_addend.get(LE) as u64), FileAddress(own.r_offset.get(LE)))
+        })
     }
 }

@@ -1,13 +1,30 @@
 //! Pairing a call's entry with its later points, by the frame that they share.
 
 use super::emitter::Emitter;
+use super::task::probe_read_kernel;
 use crate::asm::*;
-use crate::ir::{Call, Expr, Handler, Role, Sink};
+use crate::ir::expr::Primitive;
+use crate::ir::{Call, Expr, Handler, Role, Sink, Stmt};
 use crate::layout::{self, Region, scratch};
 use crate::{Counter, Result};
 
 const CALL_STACK: i16 = scratch::CALL + 8;
 const CALL_FRAME: i16 = scratch::CALL + 16;
+
+/// The kernel's `MAX_URETPROBE_DEPTH`.
+const URETPROBES_PER_THREAD: u64 = 64;
+
+impl Stmt {
+    /// For a call's entry: counts the call as lost if the kernel is about to omit its uretprobe.
+    /// The offsets are those of `utask` in `task_struct`, and of `depth` in `uprobe_task`.
+    pub fn lose_call_without_uretprobe(utask_offset: u32, depth_offset: u32) -> Stmt {
+        let task = Primitive::Helper(Helper::GetCurrentTask).into();
+        let utask = probe_read_kernel(task, utask_offset, 8);
+        let depth = probe_read_kernel(utask.clone(), depth_offset, 4);
+        let is_full = utask.and(Expr::Const(URETPROBES_PER_THREAD - 1).below(depth));
+        Stmt::when(is_full.and(Primitive::LoseCall.into()), Vec::new())
+    }
+}
 
 impl Emitter<'_> {
     pub fn saved_slot(slot: usize) -> i16 {

@@ -207,6 +207,7 @@ impl Emitter<'_> {
     fn primitive(&mut self, primitive: &Primitive) -> Result<()> {
         match primitive {
             Primitive::Helper(helper) => self.call(*helper),
+            Primitive::LoseCall => self.count_and_leave(crate::Counter::LostCalls),
             Primitive::ProbeRead { address, size, in_kernel } => {
                 self.expr(address)?;
                 self.probe_read(*size, *in_kernel);

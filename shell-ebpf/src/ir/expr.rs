@@ -144,6 +144,8 @@ pub struct Intrinsic(pub(crate) Primitive);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Primitive {
     Helper(crate::asm::Helper),
+    /// Counts the call that is being entered as lost, and ends the hit.
+    LoseCall,
     /// A read that never faults a page in and leaves nothing in the record.
     ProbeRead {
         address: Arc<Expr>,

@@ -24,7 +24,7 @@ pub(super) fn render(report: &AggregateReport, style: &Style, out: &mut String) 
         Aggregate::Stacks(stacks) => stacks.iter().map(|stack| stack.count).collect(),
         _ => Vec::new(),
     };
-    let total = counts.iter().fold(0u64, |total, count| total.saturating_add(*count));
+    let total = report.hits();
     append_line!(
         out,
         "Probe {}, {}: {}",
@@ -48,9 +48,12 @@ pub(super) fn render(report: &AggregateReport, style: &Style, out: &mut String) 
                 .into_iter()
                 .chain(report.key_names.iter().map(|name| printable(name).into()))
                 .collect();
-            let rows = groups[..shown]
-                .iter()
-                .map(|group| [vec![grouped(group.count)], keys(group)].concat());
+            let is_approximate = report.approximate_rows();
+            let count = |group: &Group| {
+                format!("{}{}", if is_approximate(group) { "~" } else { "" }, grouped(group.count))
+            };
+            let rows =
+                groups[..shown].iter().map(|group| [vec![count(group)], keys(group)].concat());
             table(">", &[header].into_iter().chain(rows).collect::<Vec<_>>())
                 .lines()
                 .for_each(|line| append_line!(out, "  {line}"));
@@ -97,7 +100,7 @@ pub(super) fn render(report: &AggregateReport, style: &Style, out: &mut String) 
         );
     }
     for approximation in &report.approximations {
-        append_line!(out, "  approximate: {}", printable(&approximation.reason));
+        append_line!(out, "  approximate: {}", printable(&approximation.to_string()));
     }
 }
 

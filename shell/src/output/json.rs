@@ -209,6 +209,7 @@ fn hit(object: &mut Object, hit: &HitReport) {
 }
 
 fn aggregate(top: &mut Object, report: &AggregateReport) {
+    let is_approximate = report.approximate_rows();
     match &report.aggregate {
         Aggregate::Hist { groups, .. } => array(
             top.text("type", "hist").number("probe", report.probe).key("groups"),
@@ -238,6 +239,7 @@ fn aggregate(top: &mut Object, report: &AggregateReport) {
                 object(out, |own| {
                     array(own.key("key"), &group.keys, value);
                     own.number("count", group.count);
+                    is_approximate(group).then(|| own.flag("approximate", true));
                 });
             },
         ),

@@ -1,5 +1,7 @@
 //! Putting a plan together from the layouts of a command's locations.
 
+mod approximations;
+mod drafts;
 mod sites;
 
 use std::collections::HashMap;
@@ -11,8 +13,10 @@ use nsdb_dwarf::FileAddress;
 
 use nsdb_ebpf::plan::*;
 
+use super::audits::Audits;
+use super::call_exits::TailCallFollower;
 use super::captures::{Captures, ProbeRequest};
-use super::layout::{AttachPoint, CaptureSite, ProbeLayout};
+use super::layout::{AttachPoint, AttachTarget, CaptureSite, ProbeLayout};
 use super::site_choice::{ChosenSite, WordNeeds};
 use super::user_layouts::{self, Needs};
 use super::{
@@ -20,8 +24,8 @@ use super::{
     Scope, SiteInfo, StackSource, is_pattern, stack,
 };
 use crate::arch;
-use crate::model::{Error, ProbeOptions, Settings};
-use crate::target::Target;
+use crate::model::{Approximation, Error, ProbeOptions, Settings};
+use crate::target::{Module, Target, kernel};
 use crate::value::{Limits, ReadPlan};
 
 /// Reads over all of a plan's locations; each costs about 30 instructions for the verifier to check.
@@ -30,6 +34,8 @@ const CAPTURE_LIMIT: u32 = 128 << 10;
 /// Tail calls are followed this far, and only while a location has few locations.
 const TAIL_CALLS: usize = 4;
 const FEW_LOCATIONS: usize = 512;
+/// Above this many, too many handlers could gather on a function that they all end in, such as `free`.
+const VERY_FEW_LOCATIONS: usize = 32;
 
 /// Moves expressions into a caller's frame; gives the scope there, and the test for that caller.
 pub type Rescope = Rc<dyn Fn(&Scope) -> (Scope, Expr)>;
@@ -47,6 +53,10 @@ pub struct Planner<'a> {
     groups: u32,
     /// Why some expression has no value at some location, whatever the hit.
     hopeless: Option<String>,
+    modules: Vec<Rc<Module>>,
+    audits: Audits,
+    /// Present if returns are seen by uretprobes: what each entry does about their limit.
+    uretprobe_check: Option<Stmt>,
 }
 
 /// A handler that has yet to be given its exact place.
@@ -98,6 +108,15 @@ fn fires_at_return(spec: &ProbeSpec) -> bool {
         .any(|phrase| Lowerer::needs_return(&phrase.expr))
 }
 
+/// Without the kernel's types, a call that got no uretprobe would seem never to have returned.
+fn uretprobe_check() -> Option<Stmt> {
+    let types = kernel::types().ok()?;
+    Some(Stmt::lose_call_without_uretprobe(
+        types.member_offset("task_struct", &["utask"])?,
+        types.member_offset("uprobe_task", &["depth"])?,
+    ))
+}
+
 impl<'a> Planner<'a> {
     /// `labels` are those of the probe's earlier plans, to which this one's are added.
     pub fn new(
@@ -120,6 +139,9 @@ impl<'a> Planner<'a> {
             key_kinds: None,
             groups: 0,
             hopeless: None,
+            modules: target.modules(),
+            audits: Audits::default(),
+            uretprobe_check: settings.fast_returns.then(uretprobe_check).flatten(),
         }
     }
 
@@ -139,17 +161,17 @@ impl<'a> Planner<'a> {
                     (planned, inlined) =
                         (planned + 1, inlined + usize::from(layout.origin.is_inlined))
                 }
-                Err(error) => failures.push(error),
+                Err(error) => failures.push((error, location)),
             }
         }
         if planned == 0 {
             return Err(failures
                 .into_iter()
                 .next()
-                .unwrap_or_else(|| anyhow!("there is nothing to probe")));
+                .map_or_else(|| anyhow!("there is nothing to probe"), |(error, _)| error));
         }
         let mut notices: Vec<String> = self.hopeless.take().into_iter().collect();
-        if let Some(first) = failures.first() {
+        if let Some((first, _)) = failures.first() {
             notices.push(format!(
                 "{} of {} places are not probed, and their hits are not counted: {first:#}",
                 failures.len(),
@@ -167,7 +189,11 @@ impl<'a> Planner<'a> {
         if unmarked > 0 {
             notices.push(format!("The compiler left a way into {unmarked} of the inlined copies that it did not record; calls that take it are not seen."));
         }
-        Ok(self.finish(planned, inlined, notices))
+        let miscounts = self.miscounts(locations);
+        notices.extend(miscounts.iter().map(|own| format!("Hits are approximate for {own}.")));
+        let unprobed = failures.iter().map(|(_, location)| approximations::of_unprobed(location));
+        let approximations = Approximation::merged(miscounts.into_iter().chain(unprobed));
+        Ok(PlannedProbe { approximations, ..self.finish(planned, inlined, notices) })
     }
 
     fn finish(self, locations: usize, inlined: usize, notices: Vec<String>) -> PlannedProbe {
@@ -257,8 +283,13 @@ impl<'a> Planner<'a> {
             variables: !self.spec.action.is_aggregate() || !phrases.is_empty(),
             snapshot: self.takes_snapshot() || self.rescope.is_some(),
             returns,
-            fast_returns: self.settings.fast_returns,
+            fast_returns: self.uretprobe_check.is_some(),
             tail_calls: if locations <= FEW_LOCATIONS { TAIL_CALLS } else { 0 },
+            follower: TailCallFollower {
+                modules: &self.modules,
+                audits: &self.audits,
+                watches_callees: locations <= VERY_FEW_LOCATIONS,
+            },
             is_served_by: &is_served_by,
         };
         let mut layout = match location {
@@ -319,7 +350,7 @@ impl<'a> Planner<'a> {
         let taken: Vec<FileAddress> =
             drafts.iter().filter_map(|draft| draft.point.target.address()).collect();
         // A uretprobe has to be at the very entry, so a probe moved off it would be a second trap.
-        let for_speed = self.settings.move_probes && !(is_call && self.settings.fast_returns);
+        let for_speed = self.settings.move_probes && !(is_call && self.uretprobe_check.is_some());
         let mut chosen_sites = drafts
             .iter()
             .map(|draft| {
@@ -344,159 +375,6 @@ impl<'a> Planner<'a> {
             }
         }
         self.commit(layout, drafts, chosen_sites)
-    }
-
-    fn hit_draft<'c>(
-        &mut self,
-        layout: &'c ProbeLayout,
-        location: &ResolvedLocation,
-        request: &ProbeRequest,
-        at_entry: &mut WordNeeds,
-    ) -> Result<Draft<'c>> {
-        let start = &layout.start;
-        let (captures, mut vars) = match self.rescope {
-            Some(rescope) => {
-                let (scope, is_same_caller) = rescope(&start.scope);
-                let (captures, vars) =
-                    ProbeRequest { condition: None, ..*request }.at_hit(&scope)?;
-                let own = ProbeRequest { action: &Action::Stack, ..*request }
-                    .at_hit(&start.scope)?
-                    .0
-                    .condition;
-                (
-                    Captures {
-                        condition: own.into_iter().chain([is_same_caller]).reduce(Expr::and),
-                        ..captures
-                    },
-                    vars,
-                )
-            }
-            None => request.at_hit(&start.scope)?,
-        };
-        let role = if let ResolvedLocation::Data(watched) = location {
-            Role::Change(watched.bits())
-        } else {
-            Role::Hit
-        };
-        let mut draft = self.reporting(
-            Draft::new(&start.point, role, "hit"),
-            captures,
-            start,
-            &mut vars,
-            at_entry,
-        );
-        if !at_entry.required.is_empty() && draft.handler.role == Role::Hit {
-            draft.handler.call =
-                start.point.call.clone().filter(|call| !matches!(call.frame, Expr::Fail(_)));
-            draft.handler.role =
-                if draft.handler.call.is_some() { Role::HitWithEntryRegisters } else { Role::Hit };
-        }
-        Ok(draft)
-    }
-
-    fn call_drafts<'c>(
-        &mut self,
-        layout: &'c ProbeLayout,
-        request: &ProbeRequest,
-        at_entry: &mut WordNeeds,
-    ) -> Result<Vec<Draft<'c>>> {
-        let start = &layout.start;
-        let mut entry_lowerer = Lowerer::new(&start.scope);
-        let entry = request.at_entry(&mut entry_lowerer, &start.scope)?;
-        let mut drafts = Vec::new();
-        let mut lowered: Vec<(&Rc<Scope>, Captures, Vars)> = Vec::new();
-        for exit in &layout.exits {
-            if !lowered.iter().any(|(scope, ..)| Rc::ptr_eq(scope, &exit.scope)) {
-                let mut lowerer = Lowerer::at_return(&exit.scope, entry_lowerer);
-                lowered.push((
-                    &exit.scope,
-                    request.at_return(&mut lowerer, &exit.scope, &start.scope, &entry)?,
-                    lowerer.vars.clone(),
-                ));
-                entry_lowerer = lowerer.into_entry().unwrap_or_else(|| Lowerer::new(&start.scope));
-            }
-            if let Some((_, captures, vars)) =
-                lowered.iter().find(|(scope, ..)| Rc::ptr_eq(scope, &exit.scope))
-            {
-                drafts.push(self.reporting(
-                    Draft::new(&exit.point, Role::Return, "return"),
-                    captures.clone(),
-                    exit,
-                    &mut vars.clone(),
-                    at_entry,
-                ));
-            }
-        }
-        let mut draft = Draft::new(
-            &start.point,
-            Role::Enter { saved: entry_lowerer.take_saved(), then: None },
-            "entry",
-        );
-        self.note_if_hopeless(&entry, layout);
-        draft.handler.condition = entry.condition.clone();
-        let return_address = layout.return_address.iter().map(|at| {
-            Stmt::Try(vec![Stmt::Capture { address: at.clone(), length: 8.into(), limit: 8 }])
-        });
-        draft.handler.statements = return_address.chain(entry.statements(Phase::Entry)).collect();
-        draft.note_words(entry.read_plans(Phase::Entry), at_entry);
-        drafts.insert(0, draft);
-        Ok(drafts)
-    }
-
-    fn note_if_hopeless(&mut self, captures: &Captures, layout: &ProbeLayout) {
-        let keys = captures
-            .keys
-            .iter()
-            .filter_map(|(key, _)| if let Key::Integer(value) = key { Some(value) } else { None });
-        let mut exprs = captures
-            .condition
-            .iter()
-            .chain(keys)
-            .chain(captures.measure.iter().map(|measure| &measure.value));
-        if let Some(Expr::Fail(why)) = exprs.find(|expr| matches!(expr, Expr::Fail(_))) {
-            let place = layout
-                .origin
-                .source
-                .as_ref()
-                .map_or(layout.origin.function.to_string(), ToString::to_string);
-            self.hopeless.get_or_insert(format!("At {place} a value that this needs is unavailable ({why}); such hits will be counted as lost."));
-        }
-    }
-
-    fn reporting<'c>(
-        &self,
-        mut draft: Draft<'c>,
-        captures: Captures,
-        capture_site: &'c CaptureSite,
-        vars: &mut Vars,
-        at_entry: &mut WordNeeds,
-    ) -> Draft<'c> {
-        let handler = &mut draft.handler;
-        (handler.condition, handler.measure) =
-            (captures.condition.clone(), captures.measure.clone());
-        handler.keys = captures.keys.iter().map(|(key, _)| key.clone()).collect();
-        if self.copies_stack() {
-            handler.statements = capture_site.stack.capture(self.settings.stack_size, vars);
-            draft.words.wants_all = true;
-        }
-        handler.statements.extend(captures.statements(Phase::Report));
-        if self.spec.action == Action::Stack {
-            handler.keys.push(Key::Integer(Builtin::Pid.into()));
-            handler
-                .keys
-                .extend(self.options.stacks_per_process.then_some(Key::Text(Text::ThreadName)));
-            handler
-                .keys
-                .extend((!self.options.without_user_stack).then(|| capture_site.stack.user_key()));
-            handler.keys.extend(
-                (matches!(capture_site.stack, StackSource::Kernel)
-                    && !self.options.without_kernel_stack)
-                    .then_some(Key::KernelStack),
-            );
-        }
-        draft.note_words(captures.read_plans(Phase::Report), at_entry);
-        draft.report = Some((captures, capture_site));
-        draft
     }
 }
 

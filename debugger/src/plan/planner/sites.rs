@@ -2,6 +2,10 @@
 
 use super::*;
 
+fn is_same_file(a: &Hook, b: &Hook) -> bool {
+    matches!((a, b), (Hook::Uprobe { file: a, .. }, Hook::Uprobe { file: b, .. }) if std::sync::Arc::ptr_eq(a, b))
+}
+
 impl Planner<'_> {
     pub(super) fn label(
         &mut self,
@@ -113,7 +117,11 @@ impl Planner<'_> {
                     Handler { role: Role::Enter { then: then @ None, .. }, .. },
                     entry,
                     entry_info,
-                )) if file_address != 0 && entry.file_address == file_address && !is_uretprobe => {
+                )) if file_address != 0
+                    && entry.file_address == file_address
+                    && is_same_file(&entry.hook, &site.hook)
+                    && !is_uretprobe =>
+                {
                     (*then, entry.label, entry_info.report) =
                         (Some(handler.into()), label, info.report);
                 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use iced_x86::{
     Decoder, DecoderOptions, FlowControl, Formatter, GasFormatter, Instruction, Mnemonic, OpAccess,
-    OpKind,
+    OpKind, Register,
 };
 
 /// A binary's bytes, by address.
@@ -23,6 +23,29 @@ pub(crate) struct Code {
     pub(super) targets: HashSet<u64>,
     /// The jumps whose destination is computed, as for a `switch` or a computed `goto`.
     pub(super) indirect_jumps: Vec<u64>,
+    /// The instructions that jump to a retpoline thunk, or begin one.
+    pub(super) thunks: BTreeMap<u64, Thunk>,
+}
+
+/// A retpoline thunk, by the instruction that it stands for.
+#[derive(Clone, Copy)]
+pub(super) enum Thunk {
+    Jump(Register),
+    Return,
+}
+
+/// A thunk calls code that replaces or drops the return address, and then returns.
+fn thunk_at(text: &dyn Text, address: u64) -> Option<Thunk> {
+    let at = |address| decode(text.bytes_from(address), address);
+    let call = at(address).filter(Instruction::is_call_near)?;
+    at(call.next_ip()).filter(|trap| trap.mnemonic() == Mnemonic::Pause)?;
+    let change = at(call.near_branch_target()).filter(|own| own.memory_base() == Register::RSP)?;
+    at(change.next_ip()).filter(|last| last.flow_control() == FlowControl::Return)?;
+    match (change.mnemonic(), change.op0_kind(), change.memory_displacement64()) {
+        (Mnemonic::Mov, OpKind::Memory, 0) => Some(Thunk::Jump(change.op1_register())),
+        (Mnemonic::Lea, _, 8) if change.op0_register() == Register::RSP => Some(Thunk::Return),
+        _ => None,
+    }
 }
 
 pub(super) fn decode(bytes: &[u8], address: u64) -> Option<Instruction> {
@@ -79,6 +102,7 @@ impl Code {
             instructions: BTreeMap::new(),
             targets: HashSet::new(),
             indirect_jumps: Vec::new(),
+            thunks: BTreeMap::new(),
         };
         let starts = code.parts.iter().map(|part| part.start);
         code.follow(text, seeds.iter().copied().chain(starts).collect());
@@ -132,7 +156,13 @@ impl Code {
             }
             let bytes = text.bytes_from(address);
             let Some(instruction) = decode(bytes, address) else { continue };
-            if instruction.flow_control() == FlowControl::IndirectBranch {
+            let outside = jump_target(&instruction).filter(|target| !self.contains(*target));
+            let start = outside.or(instruction.is_call_near().then_some(address));
+            let thunk = start.and_then(|start| thunk_at(text, start));
+            self.thunks.extend(thunk.map(|thunk| (address, thunk)));
+            if instruction.flow_control() == FlowControl::IndirectBranch
+                || matches!(thunk, Some(Thunk::Jump(_)))
+            {
                 self.indirect_jumps.push(address);
             }
             self.targets.extend(jump_target(&instruction));

@@ -5,7 +5,7 @@ use std::ops::Range;
 use iced_x86::{ConditionCode, FlowControl, Instruction, OpKind};
 
 use super::Register;
-use super::code::{Code, jump_target};
+use super::code::{Code, Thunk, jump_target};
 use crate::{FileAddress, LocationExpr, Operator};
 
 /// A way out of the function, or back to its first instruction.
@@ -25,13 +25,19 @@ pub(crate) enum ExitKind {
 impl Code {
     pub fn exits(&self) -> Vec<Exit> {
         let exit = |instruction: &Instruction| {
+            let (thunk, condition) =
+                (self.thunks.get(&instruction.ip()), instruction.condition_code());
             let (guard, kind) = match (instruction.flow_control(), jump_target(instruction)) {
                 (FlowControl::Return, _) => (None, ExitKind::Return),
-                (FlowControl::IndirectBranch, _) => {
-                    (self.leaves(instruction), ExitKind::IndirectJump)
+                _ if matches!(thunk, Some(Thunk::Return)) => {
+                    (is_taken(condition), ExitKind::Return)
+                }
+                (flow, _) if flow == FlowControl::IndirectBranch || thunk.is_some() => {
+                    let tests = is_taken(condition).into_iter().chain(self.leaves(instruction));
+                    (tests.reduce(|a, b| a.binary(Operator::And, b)), ExitKind::IndirectJump)
                 }
                 (_, Some(target)) if !self.contains(target) || target == self.entry => {
-                    (is_taken(instruction.condition_code()), ExitKind::Jump(target))
+                    (is_taken(condition), ExitKind::Jump(target))
                 }
                 _ => return None,
             };
@@ -50,14 +56,18 @@ impl Code {
             .collect()
     }
 
-    /// Whether an indirect jump goes outside the function, and so is a tail call and not a `switch`.
-    fn leaves(&self, jump: &Instruction) -> Option<LocationExpr> {
+    /// Where the indirect jump at `address` goes.
+    pub fn destination(&self, address: u64) -> Option<LocationExpr> {
+        let (jump, _) = self.instructions.get(&address)?;
         let register = |register| {
             Register::of(register).map_or(LocationExpr::Const(0), LocationExpr::Register)
         };
-        let target = match jump.op0_kind() {
-            OpKind::Register => register(jump.op0_register()),
-            _ if jump.is_ip_rel_memory_operand() => return None,
+        Some(match (self.thunks.get(&address), jump.op0_kind()) {
+            (Some(Thunk::Jump(holder)), _) => register(*holder),
+            (_, OpKind::Register) => register(jump.op0_register()),
+            _ if jump.is_ip_rel_memory_operand() => {
+                LocationExpr::Address(FileAddress(jump.ip_rel_memory_address())).load(8)
+            }
             _ => {
                 let scale = LocationExpr::Const(jump.memory_index_scale().into());
                 let index = register(jump.memory_index()).binary(Operator::Multiply, scale);
@@ -66,7 +76,12 @@ impl Code {
                     .offset(jump.memory_displacement64() as i64)
                     .load(8)
             }
-        };
+        })
+    }
+
+    /// Whether an indirect jump goes outside the function, and so is a tail call and not a `switch`.
+    fn leaves(&self, jump: &Instruction) -> Option<LocationExpr> {
+        let target = self.destination(jump.ip()).filter(|_| !jump.is_ip_rel_memory_operand())?;
         let outside = |part: &Range<u64>| {
             // A jump to the very start is a call of the function itself.
             let start = part.start + u64::from(part.start == self.entry);

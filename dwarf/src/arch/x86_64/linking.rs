@@ -6,6 +6,8 @@ use crate::{LocationExpr, Operator, Unavailable};
 
 pub const MACHINE: elf::Machine = elf::EM_X86_64;
 
+pub const ABSOLUTE: elf::RelocationType = elf::R_X86_64_64;
+pub const RELATIVE: elf::RelocationType = elf::R_X86_64_RELATIVE;
 pub const GLOB_DAT: elf::RelocationType = elf::R_X86_64_GLOB_DAT;
 pub const JUMP_SLOT: elf::RelocationType = elf::R_X86_64_JUMP_SLOT;
 pub const IRELATIVE: elf::RelocationType = elf::R_X86_64_IRELATIVE;

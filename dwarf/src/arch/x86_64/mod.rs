@@ -1,6 +1,7 @@
 mod abi;
 mod code;
 mod exits;
+mod flow;
 mod frame;
 mod go_abi;
 mod hazard;
@@ -8,6 +9,7 @@ pub(crate) mod linking;
 mod placement;
 mod register;
 mod scan;
+mod stubs;
 mod usdt_operand;
 
 pub use abi::{CallLayout, integer_argument, system_v};
@@ -15,12 +17,15 @@ pub(crate) use abi::{Int128, system_v_with, win64, win64_home};
 pub use code::disassemble;
 pub(crate) use code::{Code, Text};
 pub(crate) use exits::ExitKind;
+pub(crate) use flow::{Step, StepKind};
 pub(crate) use frame::{RETURN_ADDRESS_OFFSET, cfa_at_entry};
 pub use go_abi::GOROUTINE_REGISTER;
 pub(crate) use go_abi::{go_argument_bytes, go_layout};
 pub use placement::{Placement, Recovery};
 pub(crate) use placement::{Refusal, SiteQuery};
 pub(crate) use scan::{Branch, branches_in, is_read_first, is_retpoline_thunk, short_jumps_to};
+pub(crate) use scan::{Reference, ReferenceKind, SHORT_JUMP_SIZE, references_in};
+pub(crate) use stubs::{stub_slot, stub_starts};
 pub(crate) use usdt_operand::usdt_operands;
 
 pub use crate::register::Register;

@@ -29,11 +29,57 @@ pub(crate) fn branches_in(bytes: &[u8], start: u64) -> impl Iterator<Item = Bran
     })
 }
 
+/// An instruction that names an address relative to its own.
+pub(crate) struct Reference {
+    /// Where its opcode is.
+    pub from: u64,
+    pub end: u64,
+    pub to: u64,
+    pub kind: ReferenceKind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ReferenceKind {
+    Call,
+    Jump,
+    /// To the address that is stored there.
+    CallThrough,
+    JumpThrough,
+    /// It takes the address.
+    Address,
+    /// It loads what is stored there.
+    Load,
+}
+
+/// As `branches_in`, with the loads and indirect branches that name an address.
+pub(crate) fn references_in(bytes: &[u8], start: u64) -> impl Iterator<Item = Reference> {
+    use ReferenceKind::*;
+    let branches = memchr::memchr3_iter(0xe8, 0xe9, 0x0f, bytes);
+    branches.chain(memchr::memchr3_iter(0xff, 0x8d, 0x8b, bytes)).filter_map(move |at| {
+        let is_relative = |modrm: u8| modrm & 0xc7 == 0x05;
+        let (kind, operand) = match bytes[at..] {
+            [0xe8, ..] => (Call, at + 1),
+            [0xe9, ..] => (Jump, at + 1),
+            [0x0f, 0x80..=0x8f, ..] => (Jump, at + 2),
+            [0xff, 0x15, ..] => (CallThrough, at + 2),
+            [0xff, 0x25, ..] => (JumpThrough, at + 2),
+            [0x8d, modrm, ..] if is_relative(modrm) => (Address, at + 2),
+            [0x8b, modrm, ..] if is_relative(modrm) => (Load, at + 2),
+            _ => return None,
+        };
+        let distance = i32::from_le_bytes(*bytes.get(operand..)?.first_chunk()?);
+        let (from, end) = (start.wrapping_add(at as u64), start.wrapping_add(operand as u64 + 4));
+        Some(Reference { from, end, to: end.wrapping_add_signed(distance.into()), kind })
+    })
+}
+
+pub(crate) const SHORT_JUMP_SIZE: u64 = 2;
+
 /// Every address whose bytes could encode a jump to `target` with an 8-bit distance.
 pub(crate) fn short_jumps_to(text: &dyn Text, target: u64) -> impl Iterator<Item = u64> {
     (target.saturating_sub(129)..target.saturating_add(127)).filter(move |from| {
         matches!(text.bytes_from(*from), [0x70..=0x7f | 0xeb, distance, ..]
-            if from.wrapping_add(2).wrapping_add_signed((*distance as i8).into()) == target)
+            if from.wrapping_add(SHORT_JUMP_SIZE).wrapping_add_signed((*distance as i8).into()) == target)
     })
 }
 
