@@ -108,12 +108,14 @@ fn no_file_of_another_kind_is_written_over() {
         [&notes, &binary, &recording]
             .map(|path| (std::fs::read(path).unwrap(), path.metadata().unwrap().permissions()))
     };
+    let link = directory.path().join("link");
+    std::os::unix::fs::symlink(&notes, &link).unwrap();
     let before = state();
     let writers = ["save breakpoints", "save transcript", "run >"];
     let text_over =
         [&binary, &recording, &fifo].into_iter().flat_map(|path| writers.map(|own| (own, path)));
     for (writer, path) in
-        [&notes, &binary, &fifo].map(|path| ("record", path)).into_iter().chain(text_over)
+        [&notes, &binary, &fifo, &link].map(|path| ("record", path)).into_iter().chain(text_over)
     {
         let command = format!("{writer} {}", path.display());
         let run = batch(nsdb(), &["break checkout", &command], &["--", program.to_str().unwrap()]);
@@ -142,6 +144,24 @@ fn an_aggregate_over_hits_that_are_not_all_there_is_approximate() {
 
     launch(&Build::GCC.of("miscounted.c"), &[], &[&start, "break hoisted"], &[]);
     assert_contains(&open(file.path(), &["count hoisted"]).only("count").to_string(), "inlined");
+}
+
+#[test]
+fn a_gap_makes_a_recordings_counts_approximate() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut target = Server::start(&C_BUILDS[0].of("server.c"), &[]);
+    let mut shell = Live::attach(target.pid());
+    let start = format!("record {}", file.path().display());
+    for command in [&start, "break checkout", "count serve", "disable 1", "enable 1"] {
+        shell.run(command);
+    }
+    target.ask("serve 1");
+    shell.run("record stop");
+    let run = open(file.path(), &["count checkout", "report 2", "info breakpoints"]);
+    let [queried, whole] = run.of("count")[..] else { panic!("{}", run.messages()) };
+    assert_contains(&queried["approximate"].to_string(), "probe 1 missed hits");
+    assert!(whole.get("approximate").is_none(), "{whole}");
+    assert_contains(&run.messages(), "approximate: probe 1: probe 1 missed hits");
 }
 
 #[test]

@@ -13,7 +13,7 @@ pub(super) const RECORD: Definition = Definition {
         usage: "record FILE, record stop",
         summary: "Keep every hit and report in a file, to browse with `nsdb open`",
         details: "A recording holds the target's data, so only its owner can read it. Browsing it \
-            needs neither the binary nor privileges.",
+            needs neither the binary nor privileges. FILE must be new, empty or an older recording.",
         examples: &["record incident.rec", "record stop"],
     },
     grammar: |_, input| arguments(input),

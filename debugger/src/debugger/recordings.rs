@@ -77,10 +77,11 @@ impl Debugger {
         }
     }
 
-    /// Writes those of the aggregates that have changed since they were last written.
+    /// Writes those of the probes and their aggregates that have changed since they were written.
     pub(super) fn record_aggregates(&mut self, ids: &[u64]) {
         let Some(recorder) = &mut self.recorder else { return };
         let probes = ids.iter().filter_map(|id| self.engine.probes.get(id));
+        probes.clone().for_each(|probe| recorder.write_probe(probe));
         for probe in probes.filter(|probe| probe.spec.action.is_aggregate()) {
             if recorder.aggregated.insert(probe.id, probe.hits()) != Some(probe.hits()) {
                 probe

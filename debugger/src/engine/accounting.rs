@@ -35,9 +35,19 @@ impl Probe {
         stats::losses(activity, self.kernel_misses()).iter().map(|(_, count)| count).sum()
     }
 
+    /// What its plans, and the earlier ones whose hits it still counts, know of their inexactness.
+    pub fn planned_approximations(&self) -> Vec<Approximation> {
+        let planned = self.plans().flat_map(|planned| &planned.approximations);
+        Approximation::merged(planned.chain(&self.stats.earlier_approximations).cloned())
+    }
+
+    pub fn gaps(&self) -> impl Iterator<Item = Gap> {
+        self.stats.gaps()
+    }
+
     /// Why its hits and losses may not add up to what happened.
     pub(super) fn approximations(&self) -> Vec<Approximation> {
-        let planned = self.plans().flat_map(|planned| planned.approximations.iter().cloned());
+        let planned = self.planned_approximations().into_iter();
         let describe = |gap| match gap {
             Gap::Sampled => format!(
                 "{gap}, and missed the calls of {:.1} s",

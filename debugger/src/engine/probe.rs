@@ -237,6 +237,9 @@ impl Probe {
         self.retire(bpf, None);
         self.forget_calls();
         self.stats.earlier_kernel_misses = self.kernel_misses();
+        if self.hits() > 0 {
+            self.stats.earlier_approximations = self.planned_approximations();
+        }
         self.parts = part.into_iter().collect();
         Ok(notices)
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use nsdb_ebpf::{Activity, Counter, Counts};
 
 use super::cost;
-use crate::model::{Gap, LossReason};
+use crate::model::{Approximation, Gap, LossReason};
 
 const OVERHEAD_WINDOW: Duration = Duration::from_millis(200);
 
@@ -22,6 +22,7 @@ pub(super) struct ProbeStats {
     forgotten_calls: u64,
     /// What the kernel missed of programs that have been replaced.
     pub earlier_kernel_misses: u64,
+    pub earlier_approximations: Vec<Approximation>,
     /// When the overhead's window began, and the counters then.
     window: (Instant, Activity),
     overhead: f64,
@@ -63,6 +64,7 @@ impl Default for ProbeStats {
             added: Counts::default(),
             forgotten_calls: 0,
             earlier_kernel_misses: 0,
+            earlier_approximations: Vec::new(),
             window: (Instant::now(), Activity::default()),
             overhead: 0.0,
             has_warned_of_overhead: false,

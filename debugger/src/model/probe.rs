@@ -226,6 +226,8 @@ pub struct RecordedProbe {
     pub hits: u64,
     /// Whether the recording holds an aggregate of it.
     pub is_aggregate: bool,
+    /// Why its hits may be more or fewer than what happened.
+    pub approximations: Vec<Approximation>,
 }
 
 /// What a recording holds.

@@ -4,6 +4,7 @@
 //! CBOR, so a file that was cut short opens up to its last whole record. Only types of this
 //! folder are serialized, so no change elsewhere can change the format.
 
+mod doubts;
 mod format;
 mod queries;
 mod reader;

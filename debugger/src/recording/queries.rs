@@ -1,7 +1,6 @@
 //! `hist`, `count` and `stack` over the hits of a recording.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use nsdb_commands::{Action, Diagnostic, LocationKind, NamePattern, Phrase, ProbeSpec, Subject};
@@ -109,32 +108,6 @@ fn sample(
 }
 
 impl Recording {
-    /// Why the hits that these probes recorded in these functions may not be all that there were.
-    fn doubts(&self, probes: &BTreeSet<u64>, functions: &BTreeSet<Arc<str>>) -> Vec<Approximation> {
-        // A probe that lost all of its hits has left no sign of where it was.
-        let is_unplaced = |id: &u64| {
-            !self.aggregates.contains_key(id) && self.probes.get(id).is_none_or(|own| own.1 == 0)
-        };
-        let losses =
-            self.losses.iter().filter(|((id, _), _)| probes.contains(id) || is_unplaced(id));
-        let mut doubts: Vec<Approximation> = losses
-            .map(|((id, why), count)| {
-                Approximation::of_all(format!(
-                    "probe {id} lost {count} of its hits while it was recorded: {why}"
-                ))
-            })
-            .collect();
-        doubts.extend(
-            self.is_cut_short.then(|| Approximation::of_all("the recording was cut short")),
-        );
-        for known in probes.iter().filter_map(|id| self.approximations.get(id)).flatten() {
-            let mut own = known.clone();
-            own.functions.retain(|function| functions.contains(function));
-            doubts.extend((own.functions.is_empty() == known.functions.is_empty()).then_some(own));
-        }
-        Approximation::merged(doubts)
-    }
-
     /// The aggregate, which is kept under a new number, and how many hits lacked what it needs.
     pub fn aggregate(
         &mut self,

@@ -119,8 +119,8 @@ impl Recording {
             match parse(&payload) {
                 Some(Entry::Probe { id, command, approximations: own }) => {
                     probes.entry(id).or_insert((String::new(), 0)).0 = command;
-                    approximations
-                        .insert(id, own.into_iter().map(StoredApproximation::restore).collect());
+                    let known: &mut Vec<_> = approximations.entry(id).or_default();
+                    known.extend(own.into_iter().map(StoredApproximation::restore));
                 }
                 Some(Entry::Type { id, ty }) => drop(types.insert(id, ty)),
                 Some(Entry::Aggregate(report)) => {
@@ -145,7 +145,7 @@ impl Recording {
             }
         }
         let is_cut_short = end < file.metadata()?.len();
-        Ok(Recording {
+        let mut recording = Recording {
             probes,
             aggregates,
             losses,
@@ -154,7 +154,9 @@ impl Recording {
             file,
             hits,
             types: RecordedTypes::new(types),
-        })
+        };
+        recording.mark_aggregates();
+        Ok(recording)
     }
 
     pub fn info(&self) -> RecordingInfo {
@@ -163,7 +165,7 @@ impl Recording {
             let hits = aggregate.map_or(*hits, AggregateReport::hits);
             (
                 *id,
-                RecordedProbe { command: command.clone(), hits, is_aggregate: aggregate.is_some() },
+                RecordedProbe { command: command.clone(), hits, is_aggregate: aggregate.is_some(), approximations: self.doubts_of(*id) },
             )
         };
         RecordingInfo {

@@ -15,7 +15,7 @@ use super::format::*;
 use super::stored_reports::{StoredAggregate, StoredApproximation, StoredLabel, StoredReport};
 use super::types::TypeNumbers;
 use crate::engine::{Inspection, Probe, StackFrame};
-use crate::model::{AggregateReport, LossReason};
+use crate::model::{AggregateReport, Approximation, LossReason};
 use crate::plan::Scope;
 
 use crate::operand::Operand;
@@ -29,6 +29,7 @@ pub struct Recorder {
     pub hits: u64,
     /// How many hits each aggregate had when it was last written.
     pub aggregated: HashMap<u64, u64>,
+    described: HashMap<u64, Vec<Approximation>>,
     file: File,
     buffer: Vec<u8>,
     failure: Option<std::io::Error>,
@@ -53,6 +54,7 @@ impl Recorder {
             path: path.into(),
             hits: 0,
             aggregated: HashMap::new(),
+            described: HashMap::new(),
             file,
             buffer: [&MAGIC[..], &VERSION.to_le_bytes()].concat(),
             failure: None,
@@ -61,9 +63,19 @@ impl Recorder {
         }
     }
 
+    /// Writes nothing if the probe is as it was last described.
     pub fn write_probe(&mut self, probe: &Probe) {
-        let approximations = probe.approximations().iter().map(StoredApproximation::of).collect();
-        self.write(&Entry::Probe { id: probe.id, command: probe.spec.to_string(), approximations });
+        let (id, planned) = (probe.id, probe.planned_approximations());
+        match self.described.insert(id, planned.clone()) {
+            Some(known) if known == planned => return,
+            Some(_) => {}
+            // A gap is announced only once, which may have been before the recording began.
+            None => probe
+                .gaps()
+                .for_each(|gap| self.write(&Entry::Lost { probe: id, count: 0, reason: gap.to_string() })),
+        }
+        let approximations = planned.iter().map(StoredApproximation::of).collect();
+        self.write(&Entry::Probe { id, command: probe.spec.to_string(), approximations });
     }
 
     pub fn write_loss(&mut self, probe: u64, count: u64, reason: &LossReason) {

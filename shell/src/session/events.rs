@@ -35,11 +35,16 @@ fn change_notice(probe: &ProbeInfo, change: ProbeChange) -> String {
     match change {
         ProbeChange::Pending(why) => format!("{title} is now pending: {why}."),
         ProbeChange::Failed(error) => format!("{title} is disabled: {error}"),
-        ProbeChange::Extended(modules) => format!(
-            "{title} is now set {}. {} was just loaded, and any earlier calls in it were missed.",
-            probe_place(probe),
-            printable(&modules.join(", "))
-        ),
+        ProbeChange::Extended(modules) => {
+            let miscounts = probe.approximations.iter().filter(|own| !own.functions.is_empty());
+            let caveats: String = miscounts.map(|own| format!(" Hits are approximate for {own}.")).collect();
+            format!(
+                "{title} is now set {}. {} was just loaded, and any earlier calls in it were missed.{}",
+                probe_place(probe),
+                printable(&modules.join(", ")),
+                printable(&caveats)
+            )
+        }
         ProbeChange::NotExtended(modules, error) => {
             format!("{title} could not be set in {}: {error}", printable(&modules.join(", ")))
         }

@@ -1,18 +1,25 @@
 //! `info breakpoints`.
 
 use anyhow::Result;
-use nsdb_debugger::model::{ProbeState, RecordingInfo};
+use nsdb_debugger::model::{Approximation, ProbeState, RecordingInfo};
 use serde_json::json;
 
 use crate::output::{Report, grouped, heading, plural, printable, table};
 use crate::session::Session;
 
+fn add_notes(notes: &mut String, id: u64, approximations: &[Approximation]) {
+    for own in approximations {
+        append_line!(*notes, "approximate: probe {id}: {}", printable(&own.to_string()));
+    }
+}
+
 fn recorded(recording: &RecordingInfo) -> String {
-    let mut rows = heading(&["Num", "Hits", "What"]);
+    let (mut rows, mut notes) = (heading(&["Num", "Hits", "What"]), String::new());
     for (id, probe) in &recording.probes {
         rows.push(vec![id.to_string(), grouped(probe.hits), printable(&probe.command).into()]);
+        add_notes(&mut notes, *id, &probe.approximations);
     }
-    table("<>", &rows)
+    table("<>", &rows) + &notes
 }
 
 pub fn list(session: &mut Session) -> Result<()> {
@@ -45,9 +52,7 @@ pub fn list(session: &mut Session) -> Result<()> {
             what,
         ]);
         let reasons: Vec<&str> = probe.approximations.iter().map(|own| &*own.reason).collect();
-        reasons.iter().for_each(|reason| {
-            append_line!(notes, "approximate: probe {id}: {}", printable(reason))
-        });
+        add_notes(&mut notes, id, &probe.approximations);
         data.push(json!({
             "probe": id,
             "state": state,
