@@ -99,3 +99,46 @@ impl FlowGraph {
         is_seen[start]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Bytes, function};
+
+    const INC: &str = "ff c0";
+    const RET: &str = "c3";
+
+    fn graph(instructions: &[&str]) -> FlowGraph {
+        FlowGraph::new(&function(instructions), &[])
+    }
+
+    /// Of the instructions at these offsets, those that come first.
+    fn firsts(graph: &FlowGraph, offsets: &[u64]) -> Vec<u64> {
+        let ranges: Vec<_> = offsets.iter().map(|at| Bytes::START + at..Bytes::START + at + 1).collect();
+        graph.first_steps(&ranges).iter().map(|at| at - Bytes::START).collect()
+    }
+
+    #[test]
+    fn a_copy_in_each_arm_of_a_branch_has_two_ways_in() {
+        let branch = graph(&["74 03", INC, RET, INC, RET]);
+        assert_eq!(firsts(&branch, &[2, 5]), [2, 5]);
+        assert_eq!(firsts(&branch, &[0, 2, 5]), [0]);
+        assert!(!branch.may_loop());
+    }
+
+    #[test]
+    fn a_rotated_loop_is_entered_above_its_lowest_address() {
+        let rotated = graph(&["eb 02", INC, INC, "75 fa", RET]);
+        assert_eq!(firsts(&rotated, &[2, 4, 6]), [4]);
+        let in_loop = [0, 2, 4, 8].map(|at| rotated.is_in_loop(Bytes::START + at));
+        assert_eq!(in_loop, [false, true, true, false]);
+    }
+
+    #[test]
+    fn padding_is_no_way_in_and_a_jump_table_hides_them_all() {
+        assert_eq!(firsts(&graph(&["90", INC, RET]), &[0, 1]), [1]);
+        let switch = graph(&["ff e0", INC, RET]);
+        assert_eq!(firsts(&switch, &[0, 2]), [0u64; 0]);
+        assert!(switch.may_loop());
+    }
+}

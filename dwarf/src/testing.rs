@@ -1,5 +1,6 @@
 //! What the unit tests share: types built by hand, and a machine to evaluate locations on.
 
+use crate::arch::{Code, Text};
 use crate::types::{Composite, Keyword, Kind, Member, MemberRole, Type};
 use crate::{Location, LocationExpr, Operator, Storage};
 
@@ -115,4 +116,28 @@ pub fn union(types: &[Type]) -> Type {
     let members = types.iter().map(|ty| field(ty.clone(), 0)).collect();
     let size = types.iter().filter_map(|ty| ty.size).max().unwrap();
     composite(size, Composite { keyword: Keyword::Union, members, ..Composite::default() })
+}
+
+/// Machine code that begins at `Bytes::START`.
+pub struct Bytes(pub &'static [u8]);
+
+impl Bytes {
+    pub const START: u64 = 0x1000;
+
+    /// The first `size` bytes, as a function.
+    pub fn function(&self, size: usize) -> Code {
+        let parts = std::iter::once(Bytes::START..Bytes::START + size as u64).collect();
+        Code::decode(self, parts, &[], false)
+    }
+}
+
+impl Text for Bytes {
+    fn bytes_from(&self, address: u64) -> &'static [u8] {
+        self.0.get(address.wrapping_sub(Bytes::START) as usize..).unwrap_or_default()
+    }
+}
+
+pub fn function(instructions: &[&str]) -> Code {
+    let bytes = hex(&instructions.join(" "));
+    Bytes(bytes).function(bytes.len())
 }

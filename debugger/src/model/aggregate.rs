@@ -45,6 +45,9 @@ impl Approximation {
         let mut merged: Vec<Approximation> = Vec::new();
         for next in all {
             match merged.iter_mut().find(|known| known.reason == next.reason) {
+                Some(known) if known.functions.is_empty() || next.functions.is_empty() => {
+                    known.functions.clear()
+                }
                 Some(known) => known.functions.extend(next.functions),
                 None => merged.push(next),
             }
@@ -184,5 +187,29 @@ impl Group {
             rank -= bucket.count as f64;
         }
         self.max
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(reason: &str, names: &[&str]) -> Approximation {
+        let functions = names.iter().map(|name| (*name).into()).collect();
+        Approximation { reason: reason.into(), functions }
+    }
+
+    #[test]
+    fn a_reason_is_given_once_and_names_a_few_functions() {
+        let all = [of("x", &["d", "b"]), of("y", &[]), of("x", &["a", "b", "c", "e"])];
+        let texts: Vec<_> = Approximation::merged(all).iter().map(ToString::to_string).collect();
+        assert_eq!(texts, ["a, b, c and 2 more: x", "y"]);
+    }
+
+    #[test]
+    fn a_reason_that_affects_everything_is_not_narrowed_by_merging() {
+        for all in [[of("x", &[]), of("x", &["a"])], [of("x", &["a"]), of("x", &[])]] {
+            assert_eq!(Approximation::merged(all), [of("x", &[])]);
+        }
     }
 }

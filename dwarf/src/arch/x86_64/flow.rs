@@ -193,3 +193,33 @@ impl ResultSources {
         earlier
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::{Bytes, function};
+
+    const RET: &str = "c3";
+    const LEA_RAX: &str = "48 8d 05 00 01 00 00";
+
+    #[test]
+    fn a_resolvers_result_is_followed_through_a_conditional_move() {
+        let (lea_rdx, cmove_rax_rdx) = ("48 8d 15 00 02 00 00", "48 0f 44 c2");
+        let mut sources = function(&[LEA_RAX, lea_rdx, cmove_rax_rdx, RET]).result_sources();
+        sources.addresses.sort_unstable();
+        assert_eq!(sources.addresses, [Bytes::START + 0x107, Bytes::START + 0x20e]);
+        assert!(!sources.is_open);
+    }
+
+    #[test]
+    fn a_result_from_a_call_an_argument_or_a_table_is_open() {
+        for last in ["e8 00 10 00 00", "48 89 f8", "48 8b 04 f8"] {
+            assert!(function(&[LEA_RAX, last, RET]).result_sources().is_open, "{last}");
+        }
+    }
+
+    #[test]
+    fn only_a_store_through_another_pointer_leaves_the_frame() {
+        assert!(!function(&["89 04 24", "8b 07", RET]).writes_outside_frame());
+        assert!(function(&["89 07", RET]).writes_outside_frame());
+    }
+}

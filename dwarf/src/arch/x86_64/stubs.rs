@@ -27,3 +27,17 @@ pub(crate) fn stub_starts(text: &dyn Text, jump: u64) -> impl Iterator<Item = u6
     (jump.saturating_sub(LONGEST_STUB_PREFIX)..=jump)
         .filter(move |start| slot.is_some() && stub_slot(text, *start) == slot)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Bytes, hex};
+
+    #[test]
+    fn a_stub_may_begin_with_endbr64_and_bnd() {
+        let text = Bytes(hex("f3 0f 1e fa f2 ff 25 00 01 00 00"));
+        assert_eq!(stub_slot(&text, Bytes::START), Some(Bytes::START + 0x10b));
+        assert!(stub_starts(&text, Bytes::START + 5).any(|start| start == Bytes::START));
+        assert_eq!(stub_slot(&Bytes(hex("ff e0")), Bytes::START), None);
+    }
+}

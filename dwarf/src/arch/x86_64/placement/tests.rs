@@ -1,10 +1,9 @@
 //! Encodings are those of the Intel manual; what is emulated is as in the kernel's `uprobes.c`.
 
 use super::*;
-use crate::arch::Text;
-use crate::testing::hex;
+use crate::testing::{Bytes, function};
 
-const START: u64 = 0x1000;
+const START: u64 = Bytes::START;
 
 const SUB_RSP: &str = "48 83 ec 08";
 const MOV_EAX_EDI: &str = "89 f8";
@@ -15,20 +14,6 @@ const CALL: &str = "e8 00 10 00 00";
 const CALL_RAX: &str = "ff d0";
 const JMP_RAX: &str = "ff e0";
 const VZEROUPPER: &str = "c5 f8 77";
-
-struct Bytes(&'static [u8]);
-
-impl Text for Bytes {
-    fn bytes_from(&self, address: u64) -> &'static [u8] {
-        self.0.get(address.wrapping_sub(START) as usize..).unwrap_or_default()
-    }
-}
-
-fn function(instructions: &[&str]) -> Code {
-    let bytes = hex(&instructions.join(" "));
-    let parts = std::iter::once(START..START + bytes.len() as u64).collect();
-    Code::decode(&Bytes(bytes), parts, &[], false)
-}
 
 const FAST: SiteQuery = SiteQuery {
     for_speed: true,
