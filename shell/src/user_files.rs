@@ -3,17 +3,30 @@
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use nsdb_debugger::{RECORDING_MAGIC, privileges};
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, major, minor};
 use rustix::io::Errno;
 
 const MAX_SCRIPT: u64 = 64 << 20;
 const ELF_MAGIC: &[u8] = b"\x7fELF";
+/// The device numbers of `/dev/null`, `/dev/zero` and `/dev/full`.
+const SINKS: [(u32, u32); 3] = [(1, 3), (1, 5), (1, 7)];
+/// Their files can seem empty, whatever they hold.
+const KERNEL_FILE_SYSTEMS: [u32; 8] = [
+    0x9fa0,      // proc
+    0x6265_6572, // sysfs
+    0x6462_6720, // debugfs
+    0x7472_6163, // tracefs
+    0x7363_6673, // securityfs
+    0x0027_e0eb, // cgroup
+    0x6367_7270, // cgroup2
+    0xde5e_81e4, // efivarfs
+];
 /// How long a FIFO's reader may take to arrive.
 const READER_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -101,8 +114,22 @@ pub fn open_for_writing(path: &Path, append: bool, mode: u32) -> Result<File> {
     })
 }
 
+/// Whether writing there, or just opening it, tells the kernel or a device to do something.
+fn is_control_file(path: &Path) -> bool {
+    let is_made_up = || {
+        rustix::fs::statfs(path).is_ok_and(|own| KERNEL_FILE_SYSTEMS.contains(&(own.f_type as u32)))
+    };
+    path.metadata().is_ok_and(|status| match status.file_type().is_char_device() {
+        true => !SINKS.contains(&(major(status.rdev()), minor(status.rdev()))),
+        false => status.is_file() && is_made_up(),
+    })
+}
+
 /// Opens a private file for a recording, which replaces nothing but an older recording.
 pub fn open_for_recording(path: &Path) -> Result<File> {
+    if is_control_file(path) {
+        bail!("cannot write {}: it is a device or a file of the kernel's", path.display());
+    }
     open_unless(path, false, 0o600, |start| {
         (!start.starts_with(RECORDING_MAGIC)).then_some("it exists, and is not a recording")
     })

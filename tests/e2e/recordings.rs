@@ -130,6 +130,17 @@ fn no_file_of_another_kind_is_written_over() {
 }
 
 #[test]
+fn a_device_or_a_file_of_the_kernels_is_not_recorded_to() {
+    let program = Build::GCC.of("server.c");
+    // Writing to either would touch nothing but nsdb itself.
+    for (path, status) in [("/proc/self/comm", 1), ("/dev/ptmx", 1), ("/dev/null", 0)] {
+        let run = batch(nsdb(), &[&format!("record {path}")], &[program.to_str().unwrap()]);
+        assert_eq!(run.status, Some(status), "{path}");
+        assert_eq!(run.messages().contains("it is a device or a file"), status == 1, "{path}");
+    }
+}
+
+#[test]
 fn an_aggregate_over_hits_that_are_not_all_there_is_approximate() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let start = format!("record {}", file.path().display());
