@@ -114,7 +114,8 @@ mod tests {
 
     /// Of the instructions at these offsets, those that come first.
     fn firsts(graph: &FlowGraph, offsets: &[u64]) -> Vec<u64> {
-        let ranges: Vec<_> = offsets.iter().map(|at| Bytes::START + at..Bytes::START + at + 1).collect();
+        let ranges: Vec<_> =
+            offsets.iter().map(|at| Bytes::START + at..Bytes::START + at + 1).collect();
         graph.first_steps(&ranges).iter().map(|at| at - Bytes::START).collect()
     }
 

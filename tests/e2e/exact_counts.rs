@@ -34,13 +34,14 @@ fn by_function(report: &Value) -> (BTreeMap<&str, u64>, BTreeSet<&str>) {
     (counts, marked)
 }
 
-const CALLS: [(&str, u64); 12] = [
+const CALLS: [(&str, u64); 13] = [
     ("vectorized", 1000),
     ("hoisted", 10),
     ("vanishes", 1),
     ("recurs", 7),
     ("merged", 2),
     ("invariant", 10),
+    ("stores", 1),
     ("twin_a", 1),
     ("twin_b", 1),
     ("plain_pure", 2),
@@ -72,6 +73,14 @@ fn what_an_optimizer_changed_is_marked_and_nothing_else_is() {
             }
         }
     }
+}
+
+#[test]
+fn a_call_that_rustc_merged_is_marked() {
+    let probes = ["count miscounted::merged", "count miscounted::plain"];
+    let run = launch(&Build("rustc -g -O").of("miscounted.rs"), &[], &probes, &[]);
+    assert_contains(&reasons(report(&run, 1)), "no side effects");
+    assert_eq!((run.counts(2), reasons(report(&run, 2))), (json!([[2]]), String::new()));
 }
 
 #[test]

@@ -109,7 +109,12 @@ fn runs() -> Vec<Run> {
             &["set stack-size 1k", &inlined, "stack leaf if n == -1", "break leaf if n == -1"],
             &["bt full 2", "bt", "print/x n", "info args", "info registers"],
         ),
-        launch(&Build::GCC.of("miscounted.c"), &[], &["count /^hoisted$/", "hist hoisted $tid", "stack hoisted"], &[]),
+        launch(
+            &Build::GCC.of("miscounted.c"),
+            &[],
+            &["count /^hoisted$/", "hist hoisted $tid", "stack hoisted"],
+            &[],
+        ),
         launch(&server, &["serve", "1"], &["watch served"], &[]),
         launch(&calls, &["crash"], &["count crashes"], &[]),
         launch(&CPP_BUILDS[0].of("languages.cpp"), &[], &["break shop::measure"], &[]),

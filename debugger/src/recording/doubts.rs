@@ -45,7 +45,9 @@ impl Recording {
         };
         let planned = probes.iter().filter_map(|id| self.approximations.get(id)).flatten();
         let planned = planned.filter_map(|known| within(known, functions));
-        Approximation::merged(planned.chain(self.missing(|id| probes.contains(&id) || is_unplaced(id))))
+        Approximation::merged(
+            planned.chain(self.missing(|id| probes.contains(&id) || is_unplaced(id))),
+        )
     }
 
     /// An aggregate may have been written before its losses, or by a release that did not mark it.

@@ -165,7 +165,12 @@ impl Recording {
             let hits = aggregate.map_or(*hits, AggregateReport::hits);
             (
                 *id,
-                RecordedProbe { command: command.clone(), hits, is_aggregate: aggregate.is_some(), approximations: self.doubts_of(*id) },
+                RecordedProbe {
+                    command: command.clone(),
+                    hits,
+                    is_aggregate: aggregate.is_some(),
+                    approximations: self.doubts_of(*id),
+                },
             )
         };
         RecordingInfo {

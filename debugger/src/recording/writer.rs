@@ -70,9 +70,9 @@ impl Recorder {
             Some(known) if known == planned => return,
             Some(_) => {}
             // A gap is announced only once, which may have been before the recording began.
-            None => probe
-                .gaps()
-                .for_each(|gap| self.write(&Entry::Lost { probe: id, count: 0, reason: gap.to_string() })),
+            None => probe.gaps().for_each(|gap| {
+                self.write(&Entry::Lost { probe: id, count: 0, reason: gap.to_string() })
+            }),
         }
         let approximations = planned.iter().map(StoredApproximation::of).collect();
         self.write(&Entry::Probe { id, command: probe.spec.to_string(), approximations });

@@ -11,8 +11,14 @@ use crate::Binary;
 
 const MAX_SOURCE: u64 = 32 << 20;
 
-/// For each name, its line each time that a `(` follows it, in order.
-pub(super) type Mentions = HashMap<Vec<u8>, Vec<u32>>;
+/// For each name, the line of each mention, in order.
+#[derive(Default)]
+pub(super) struct Mentions {
+    /// Where a `(` follows it.
+    pub calls: HashMap<Vec<u8>, Vec<u32>>,
+    /// Where it is a whole argument, which a macro may call.
+    pub arguments: HashMap<Vec<u8>, Vec<u32>>,
+}
 
 #[derive(Default)]
 pub(super) struct Sources(RefCell<HashMap<Arc<str>, Option<Rc<Mentions>>>>);
@@ -54,13 +60,18 @@ fn token_length(text: &[u8]) -> usize {
 }
 
 fn mentions(mut text: &[u8]) -> Mentions {
-    let (mut found, mut line) = (Mentions::new(), 1);
+    let (mut found, mut line, mut before) = (Mentions::default(), 1, 0);
     while !text.is_empty() {
         let (token, rest) = text.split_at(token_length(text));
         if !is_in_name(&token[0]) {
             line += memchr::memchr_iter(b'\n', token).count() as u32;
         } else if matches!(rest, [b'(', ..] | [b' ', b'(', ..]) {
-            found.entry(token.to_vec()).or_default().push(line);
+            found.calls.entry(token.to_vec()).or_default().push(line);
+        } else if matches!((before, rest), (b'(' | b',', [b',' | b')', ..])) {
+            found.arguments.entry(token.to_vec()).or_default().push(line);
+        }
+        if !token[0].is_ascii_whitespace() {
+            before = token[0];
         }
         text = rest;
     }
@@ -74,7 +85,13 @@ mod tests {
     #[test]
     fn comments_and_strings_call_nothing() {
         let found = mentions(b"f(f (1)); // f(\n/* f(\n*/ g('\"', \"\\\" f(\", off(), f);\nf(\"");
-        assert_eq!(found[&b"f"[..]], [1, 1, 4]);
-        assert_eq!(found[&b"g"[..]], [3]);
+        assert_eq!(found.calls[&b"f"[..]], [1, 1, 4]);
+        assert_eq!(found.calls[&b"g"[..]], [3]);
+    }
+
+    #[test]
+    fn an_argument_is_a_name_alone() {
+        let found = mentions(b"APPLY(f, 1);\nvoid g(int f, p->f);\nAPPLY(1,\n f)");
+        assert_eq!(found.arguments[&b"f"[..]], [1, 4]);
     }
 }

@@ -1,6 +1,7 @@
 //! Calls that the source makes of an out-of-line function, and the code does not.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use gimli::constants as dw;
@@ -11,12 +12,15 @@ use crate::functions::symbol_name;
 use crate::info::{Die, Producer, Row};
 use crate::position::inlined_calls;
 use crate::types::Language;
-use crate::{FileAddress, Function, SourceLine, names};
+use crate::{Callers, FileAddress, Function, SourceLine, names};
 
 /// How many calls deep a function is searched for side effects.
 const PURITY_DEPTH: usize = 3;
 /// A line with no code is taken to be in a function if lines this near on both sides have code.
-const NEARBY_LINES: u32 = 4;
+pub(super) const NEARBY_LINES: u32 = 4;
+
+/// The addresses of each line of one source file in one unit.
+pub(super) type LineAddresses = HashMap<u32, Vec<u64>>;
 
 fn rows_in_file(die: &Die, rows: impl Iterator<Item = Row>, file: &str) -> Vec<Row> {
     let lines = die.unit.lines();
@@ -40,6 +44,18 @@ fn lacks_call(mentions: &[u32], calls: &[u32]) -> bool {
 }
 
 impl CallAudit {
+    pub(super) fn line_addresses(&self, die: &Die, file: &Arc<str>) -> Rc<LineAddresses> {
+        let index = || {
+            let mut found = LineAddresses::new();
+            for row in rows_in_file(die, die.unit.lines().rows().iter().copied(), file) {
+                found.entry(row.line).or_default().push(row.address);
+            }
+            Rc::new(found)
+        };
+        let key = (die.unit.lazy.number, file.clone());
+        self.lines.borrow_mut().entry(key).or_insert_with(index).clone()
+    }
+
     fn line_at(&self, address: u64) -> Option<SourceLine> {
         let lines = self.binary.info()?.unit_at(FileAddress(address))?.lines();
         lines.source_line(lines.rows_in(0..address.saturating_add(1)).last()?)
@@ -76,7 +92,7 @@ impl CallAudit {
             let recurs = code.steps().any(|step| step.kind == StepKind::Call(Some(code.entry)));
             return Some(restarts || recurs);
         };
-        let mut mentions = mentions.get(stem.as_bytes())?.clone();
+        let mut mentions = mentions.calls.get(stem.as_bytes())?.clone();
         // The definition itself is one, though its name may be below the line where it starts.
         let definition = mentions.iter().position(|line| *line >= head.line);
         let body_start = definition.map_or(head.line, |at| mentions.remove(at));
@@ -134,12 +150,18 @@ impl CallAudit {
             })
     }
 
-    /// The address of each call and tail call of the function at `entry`, where it is direct.
-    fn direct_calls(&self, entry: FileAddress) -> Vec<u64> {
+    /// The ways into the function at `entry` from its own binary.
+    pub(super) fn callers(&self, entry: FileAddress) -> Callers {
         let mut callers = self.references().callers(entry);
         for symbol in self.binary.symbol_table().starting_at(entry).filter(|own| own.global) {
             self.references().add_importers(symbol.name, &mut callers);
         }
+        callers
+    }
+
+    /// The address of each call and tail call of the function at `entry`, where it is direct.
+    pub(super) fn direct_calls(&self, entry: FileAddress) -> Vec<u64> {
+        let callers = self.callers(entry);
         let jumps =
             callers.tail_callers.iter().flat_map(|caller| self.binary.code_at(*caller)).flat_map(
                 |code| {
@@ -172,7 +194,7 @@ impl CallAudit {
         let function = copies.first()?;
         let (die, head) = (function.die.as_ref()?, function.declared_at()?);
         // Elsewhere, a name in the source says too little of which function is meant.
-        let is_plain = matches!(die.unit.language, Language::C | Language::Cpp)
+        let is_plain = matches!(die.unit.language, Language::C | Language::Cpp | Language::Rust)
             && die.entry_with(dw::DW_AT_object_pointer).is_none();
         // Finding the calls scans the whole binary, which is seldom of use without the source.
         self.binary.open_source(std::path::Path::new(&*head.file))?;
@@ -196,7 +218,7 @@ impl CallAudit {
             .filter(|(_, file)| seen.insert(file));
         let lacks_some = |(user, file): (Die, &Arc<str>)| {
             let all = self.sources.mentions_in(self.binary, file)?;
-            let mut mentions = all.get(names::stem(&function.name).as_bytes())?.clone();
+            let mut mentions = all.calls.get(names::stem(&function.name).as_bytes())?.clone();
             let definition =
                 mentions.iter().position(|line| *file == head.file && *line >= head.line);
             definition.map(|at| mentions.remove(at));
@@ -206,9 +228,9 @@ impl CallAudit {
                 .map(|(_, own)| own.line)
                 .collect();
             lacks_call(&mentions, &made).then_some(())?;
-            let rows = rows_in_file(&user, user.unit.lines().rows().iter().copied(), file);
-            let has_code: BTreeSet<u32> = rows.iter().map(|row| row.line).collect();
-            let has_any = |from: u32, to: u32| has_code.range(from..=to).next().is_some();
+            let addresses = self.line_addresses(&user, file);
+            let has_any =
+                |from: u32, to: u32| (from..=to).any(|line| addresses.contains_key(&line));
             // GCC keeps a row for a statement that it has removed.
             let near =
                 if matches!(user.unit.producer, Producer::Gcc { .. }) { 0 } else { NEARBY_LINES };

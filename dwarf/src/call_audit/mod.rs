@@ -4,6 +4,7 @@ mod entries;
 mod folding;
 mod mentions;
 mod missing_calls;
+mod unrecorded;
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeSet, HashMap};
@@ -30,7 +31,12 @@ pub enum Miscount {
     TailRecursion,
     /// It has no side effects, and a call of it was merged, hoisted or dropped.
     MergedCalls,
+    /// A function whose source calls it has neither a call of it nor a recorded copy.
+    Unrecorded,
 }
+
+/// The number of a unit, and the path of one of its source files.
+type UnitFile = (usize, Arc<str>);
 
 /// Keeps what one command learns of a binary, for all the functions that it names.
 pub struct CallAudit {
@@ -38,6 +44,7 @@ pub struct CallAudit {
     graphs: RefCell<HashMap<u64, Rc<FlowGraph>>>,
     /// Where the functions of each unit begin.
     heads: RefCell<HashMap<usize, BTreeSet<SourceLine>>>,
+    lines: RefCell<HashMap<UnitFile, Rc<missing_calls::LineAddresses>>>,
     references: OnceCell<References>,
     sources: mentions::Sources,
 }
@@ -48,6 +55,7 @@ impl CallAudit {
             binary,
             graphs: RefCell::default(),
             heads: RefCell::default(),
+            lines: RefCell::default(),
             references: OnceCell::new(),
             sources: mentions::Sources::default(),
         }
@@ -96,8 +104,10 @@ impl CallAudit {
             Some(Miscount::Dissolved)
         } else if whole.iter().any(|copy| self.loops_on_itself(copy).unwrap_or(false)) {
             Some(Miscount::TailRecursion)
+        } else if self.has_merged_calls(&whole).unwrap_or(false) {
+            Some(Miscount::MergedCalls)
         } else {
-            self.has_merged_calls(&whole).unwrap_or(false).then_some(Miscount::MergedCalls)
+            self.has_unrecorded_copy(&whole).unwrap_or(false).then_some(Miscount::Unrecorded)
         }
     }
 

@@ -37,7 +37,8 @@ fn change_notice(probe: &ProbeInfo, change: ProbeChange) -> String {
         ProbeChange::Failed(error) => format!("{title} is disabled: {error}"),
         ProbeChange::Extended(modules) => {
             let miscounts = probe.approximations.iter().filter(|own| !own.functions.is_empty());
-            let caveats: String = miscounts.map(|own| format!(" Hits are approximate for {own}.")).collect();
+            let caveats: String =
+                miscounts.map(|own| format!(" Hits are approximate for {own}.")).collect();
             format!(
                 "{title} is now set {}. {} was just loaded, and any earlier calls in it were missed.{}",
                 probe_place(probe),

@@ -26,6 +26,9 @@ fn reason(miscount: &Miscount) -> &'static str {
         Miscount::MergedCalls => {
             "it has no side effects, and the optimizer seems to have merged, hoisted or dropped a call"
         }
+        Miscount::Unrecorded => {
+            "a call in the source is not in the code, and may have been inlined with no record"
+        }
         _ => "the optimizer has changed how it is called",
     }
 }
