@@ -87,11 +87,6 @@ impl Function {
             .collect()
     }
 
-    pub(crate) fn has_reinlined_part(&self) -> bool {
-        let calls = self.die.iter().flat_map(crate::position::inlined_calls);
-        calls.filter_map(Function::from_die).any(|call| call.is_reinlined_part())
-    }
-
     /// GCC splits a function's tail off and may inline it back, as a "call" made from its own name.
     pub(crate) fn is_reinlined_part(&self) -> bool {
         let Some(die) = self.die.as_ref().filter(|_| self.is_inlined) else { return false };

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use gimli::constants as dw;
 
-use super::CallAudit;
+use super::{CallAudit, has_reinlined_part};
 use crate::info::{Die, Producer};
 use crate::{FileAddress, Function};
 
@@ -50,7 +50,7 @@ impl CallAudit {
 fn marked_entries(copy: &Function, die: &Die) -> Vec<u64> {
     let (lines, head, column) =
         (die.unit.lines(), die.declared_at(), die.number(dw::DW_AT_decl_column));
-    let ranges = die.ranges().into_iter().filter(|_| !copy.has_reinlined_part());
+    let ranges = die.ranges().into_iter().filter(|_| !has_reinlined_part(copy));
     let rows = ranges.flat_map(|range| lines.rows_in(range));
     rows.filter(|row| {
         row.is_statement && Some(row.column.into()) == column && lines.source_line(row) == head

@@ -15,6 +15,7 @@ use crate::arch::Code;
 use crate::flow_graph::FlowGraph;
 use crate::functions::was_inlined;
 use crate::info::Producer;
+use crate::position::inlined_calls;
 use crate::{Binary, Function, References, SourceLine, names};
 
 /// Evidence that a function is entered more or less often than the source calls it.
@@ -47,6 +48,11 @@ pub struct CallAudit {
     lines: RefCell<HashMap<UnitFile, Rc<missing_calls::LineAddresses>>>,
     references: OnceCell<References>,
     sources: mentions::Sources,
+}
+
+fn has_reinlined_part(function: &Function) -> bool {
+    let calls = function.die.iter().flat_map(inlined_calls);
+    calls.filter_map(Function::from_die).any(|call| call.is_reinlined_part())
 }
 
 impl CallAudit {
@@ -89,7 +95,7 @@ impl CallAudit {
             symbols.any(|symbol| names::without_clone_suffix(symbol.name) != symbol.name)
         };
         copies.iter().any(|copy| copy.die.as_ref().is_some_and(was_inlined))
-            && !copies.iter().any(|copy| is_clone(copy) || copy.has_reinlined_part())
+            && !copies.iter().any(|copy| is_clone(copy) || has_reinlined_part(copy))
     }
 
     /// The evidence that the optimizer changed the calls of a function, given all of its copies.
