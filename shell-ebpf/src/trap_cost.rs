@@ -52,7 +52,7 @@ fn time_of(function: extern "C" fn()) -> u32 {
 impl Kernel {
     /// Takes a few milliseconds, and then as long as closing a link does.
     pub fn measure_traps(&self, report: impl FnOnce(TrapCosts)) -> Result<()> {
-        let hooks = [arch::emulated_function, arch::stepped_function].map(|own| own_hook(own));
+        let hooks = [arch::emulated_function, arch::stepped_function].map(own_hook);
         let hooks: io::Result<Vec<Hook>> = hooks.into_iter().collect();
         let hooks = hooks.map_err(Error::refused("find nsdb's own code"))?;
         let _attachment = self.own_process().attach_nothing(hooks.iter())?;
