@@ -46,7 +46,52 @@ fn a_program_that_runs_a_copy_of_its_code_lives_and_the_missed_hits_are_told() {
 fn a_copy_at_another_address_loses_its_breakpoint() {
     let mut target = remaps();
     let _shell = counted(&target);
-    assert_eq!(target.ask("call"), target.ask("aside"));
+    let sum = target.ask("call");
+    (0..20).for_each(|_| assert_eq!(target.ask("aside"), sum));
+}
+
+#[test]
+fn a_copy_that_is_put_in_place_after_nsdb_has_left_or_in_a_child_is_clean() {
+    for how in ["delete", "quit", "fork"] {
+        let mut target = remaps();
+        let mut shell = counted(&target);
+        let sum = target.ask("save");
+        let saved = |target: &mut Server| (target.ask("saved?"), target.answer()).0;
+        assert_eq!(saved(&mut target), "probed");
+        match how {
+            "fork" => drop(target.ask(how)),
+            _ => shell.send(how),
+        }
+        eventually("the copy was clean", || saved(&mut target) == "clean");
+        assert_eq!(target.ask("install"), sum, "{how}");
+        target.finish();
+    }
+}
+
+#[test]
+fn a_breakpoint_that_is_lost_just_before_the_exit_is_noticed() {
+    let mut target = remaps();
+    let mut shell = counted(&target);
+    target.send("call\ndiscard-directly");
+    target.finish();
+    shell.next("exit");
+    assert_contains(&shell.quit().caveats(1), "discarded");
+}
+
+#[test]
+fn the_guard_gives_way_to_the_overhead_limit_and_says_so() {
+    let mut target = remaps();
+    let mut shell = Live::attach(target.pid());
+    shell.run("set overhead-limit 2%\ncount main\ncount libc:fopen");
+    let is_guarded = |pid| traces_in(pid).iter().filter(|at| at.contains("/libc.so")).count() > 1;
+    assert!(is_guarded(target.pid()));
+    eventually("the guard was gone", || {
+        target.ask("churn");
+        !is_guarded(target.pid())
+    });
+    shell.notice("nsdb has stopped");
+    target.ask("own-file");
+    assert_eq!(shell.quit().counts(2), json!([[1]]));
 }
 
 #[test]

@@ -62,6 +62,18 @@ fn probes_outlive_one_thread_after_another() {
 }
 
 #[test]
+fn nothing_is_missed_while_short_threads_hand_over_to_each_other() {
+    let mut target = Server::start(&Build::GCC.of("writers.c"), &["relay"]);
+    let mut shell = Live::attach(target.pid());
+    shell.run("count step\nwatch level");
+    target.send("go");
+    shell.next("exit");
+    let run = shell.quit();
+    assert_eq!(run.hits(2).len() as u64 + run.lost(2), 600);
+    assert!(run.total(1) == 600 || !run.caveats(1).is_empty(), "{}", run.total(1));
+}
+
+#[test]
 fn every_write_of_racing_threads_is_reported_or_counted() {
     let run = launch(&Build::GCC.of("writers.c"), &["race"], &["watch level"], &[]);
     assert_eq!(run.hits(1).len() as u64 + run.lost(1), 4000);

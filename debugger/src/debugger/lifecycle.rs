@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use nsdb_commands::Action;
 
 use super::{Debugger, Event};
 use crate::engine::ProcessEvent;
@@ -37,36 +38,48 @@ impl Debugger {
         }
     }
 
-    /// For kernels that do not tell of a thread's exit. One look could fall in the process's exit.
+    /// Ties probes to a thread that two looks in a row have found. One look could fall in the
+    /// process's exit, or on a thread that is about to go too.
     pub(super) fn check_threads(&mut self) {
-        let is_bereft = |process: &&Rc<Process>| {
-            self.engine.tied_thread(process.pid).is_some_and(|tid| !process.is_thread_alive(tid))
-                && process.live_thread().is_some()
+        let successor = |process: &Rc<Process>| {
+            let successor = self.is_bereft(process).then(|| process.live_thread())??;
+            Some((process.pid, if self.engine.outlives_tied_thread() { successor } else { 0 }))
         };
-        let now =
-            self.target.processes.iter().filter(is_bereft).map(|process| process.pid).collect();
+        let now = self.target.processes.iter().filter_map(successor).collect();
         let earlier = std::mem::replace(&mut self.upkeep.bereft, now);
-        if let Some(pid) = self.upkeep.bereft.iter().copied().find(|pid| earlier.contains(pid)) {
+        if let Some((pid, _)) = self.upkeep.bereft.iter().copied().find(|own| earlier.contains(own))
+        {
             self.tie_to_another_thread(pid);
         }
     }
 
+    /// Whether the thread that its probes are tied to has exited.
+    pub(super) fn is_bereft(&self, process: &Process) -> bool {
+        self.engine.tied_thread(process.pid).is_some_and(|tid| !process.is_thread_alive(tid))
+    }
+
+    /// A watchpoint is left alone, since each new thread inherits it.
     fn tie_to_another_thread(&mut self, pid: u32) {
-        let mut affected = self.engine.enabled();
+        let mut tied = self.engine.enabled();
+        tied.retain(|id| self.engine.probe(*id).is_ok_and(|own| own.spec.action != Action::Watch));
+        let mut affected = tied.clone();
         if self.engine.outlives_tied_thread() {
+            self.verify_breakpoints();
             affected
                 .retain(|id| self.engine.probe(*id).is_ok_and(|own| own.calls_in_progress() > 0));
         }
         if self.target.processes.iter().any(|own| own.pid == pid && own.live_thread().is_some()) {
             self.engine.unwatch(pid);
-            self.rearm_all();
+            self.rearm(tied);
         }
         self.add_gap(&affected, Gap::SetAgain);
         self.events.extend((!affected.is_empty()).then_some(Event::Reattached { pid }));
     }
 
+    /// Probes that outlive the thread can wait for [`Debugger::check_threads`].
     fn follow_thread_exit(&mut self, process: &Process, tid: u32) {
-        if self.engine.tied_thread(process.pid) == Some(tid) {
+        if self.engine.tied_thread(process.pid) == Some(tid) && !self.engine.outlives_tied_thread()
+        {
             // The news is sent before the thread is gone, and it must not be chosen again.
             let deadline = Instant::now() + THREAD_EXIT_TIME;
             while process.is_thread_alive(tid) && Instant::now() < deadline {
@@ -95,6 +108,7 @@ impl Debugger {
                     pid: process.pid,
                     child: Some(child),
                     shares_memory: false,
+                    is_brief: false,
                 });
             }
         }
@@ -125,10 +139,10 @@ impl Debugger {
             ProcessEvent::Forked { child: Some(child), .. } if self.settings.follow_fork => {
                 self.follow_fork(pid, child)
             }
-            ProcessEvent::Forked { shares_memory, .. } => {
-                let matters = !shares_memory && !self.engine.enabled().is_empty();
-                self.upkeep.has_forked |= matters;
-                self.clean_children(self.engine.bpf.is_settled());
+            ProcessEvent::Forked { shares_memory, is_brief, .. } => {
+                let matters = !is_brief && !self.engine.enabled().is_empty();
+                self.upkeep.has_forked |= matters && !shares_memory;
+                self.clean_children();
                 if matters && !std::mem::replace(&mut self.has_mentioned_forks, true) {
                     self.events.push_back(Event::Forked { pid, child: Child::NotFollowed });
                 }

@@ -90,6 +90,7 @@ impl Debugger {
         if let Some(recording) = &self.opened {
             return recording.aggregates.get(&id).cloned().ok_or(Error::NoSuchProbe(id));
         }
+        self.verify_breakpoints();
         self.collect_gaps();
         let report = self.engine.probe(id)?.aggregate(&self.target)?;
         self.record_aggregates(&[id]);
@@ -168,14 +169,20 @@ impl Debugger {
 
     /// Disables a probe that could not be set again.
     pub(super) fn give_up(&mut self, id: u64, error: Error) {
+        self.add_gap(&[id], Gap::Disabled);
         self.disable_probes(&[id]);
         self.announce(id, ProbeChange::Failed(error));
     }
 
     /// Plans every enabled probe afresh, as for another process.
     pub(super) fn rearm_all(&mut self) {
-        let enabled = self.engine.enabled();
-        if let Some(Err(error)) = (!enabled.is_empty()).then(|| self.watch_processes()) {
+        self.rearm(self.engine.enabled());
+    }
+
+    pub(super) fn rearm(&mut self, enabled: Vec<u64>) {
+        if let Some(Err(error)) =
+            (!self.engine.enabled().is_empty()).then(|| self.watch_processes())
+        {
             self.events.push_back(Event::Warning(format!("{error:#}")));
         }
         for id in enabled {

@@ -1,5 +1,6 @@
 //! What is looked after on a timer: probes' costs, and whether they are still where they were set.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use super::{Debugger, Event};
@@ -15,8 +16,12 @@ pub(super) struct Upkeep {
     next_verification: Option<Instant>,
     /// Whether a child that is not followed may still have breakpoints.
     pub has_forked: bool,
-    /// The processes whose tied thread was gone at the last look.
-    pub bereft: Vec<u32>,
+    /// The processes whose tied thread was gone at the last look, each with its successor.
+    pub bereft: Vec<(u32, u32)>,
+    /// The children at the last cleaning.
+    children: BTreeSet<u32>,
+    /// When the guard's cost was last looked at, and what it was in nanoseconds.
+    guard_cost: Option<(Instant, u64)>,
 }
 
 impl Debugger {
@@ -81,15 +86,48 @@ impl Debugger {
         }
     }
 
-    /// One cleaning covers all the children so far, so a storm of forks needs few.
-    pub(super) fn clean_children(&mut self, is_settled: bool) {
-        if is_settled && std::mem::take(&mut self.upkeep.has_forked) {
-            self.engine.clean_children();
+    /// One cleaning covers all the children so far, so a storm of forks needs few. The kernel would
+    /// also clean a parent whose probes are tied to no thread.
+    pub(super) fn clean_children(&mut self) {
+        let processes = &self.target.processes;
+        if self.upkeep.has_forked
+            && !self.engine.is_cleaning_children()
+            && !processes.iter().any(|own| self.is_bereft(own))
+        {
+            let mut children: BTreeSet<u32> =
+                processes.iter().flat_map(|own| own.children()).collect();
+            processes.iter().for_each(|followed| _ = children.remove(&followed.pid));
+            self.engine
+                .clean_children(children.difference(&self.upkeep.children).copied().collect());
+            (self.upkeep.children, self.upkeep.has_forked) = (children, false);
+        }
+    }
+
+    /// The guard cannot be sampled, so over the limit it goes.
+    fn limit_guard(&mut self) {
+        let now = (Instant::now(), self.engine.guard_cost());
+        let Some((since, before)) = self.upkeep.guard_cost.replace(now) else { return };
+        let percent =
+            100.0 * now.1.saturating_sub(before) as f64 / (now.0 - since).as_nanos().max(1) as f64;
+        if self.settings.overhead_limit.is_some_and(|limit| percent > limit)
+            && self.engine.drop_guard()
+        {
+            self.events.push_back(Event::Warning(format!(
+                "watching the target's calls of mmap and mprotect costs it about {percent:.0}% of a core, which is \
+                 over the overhead-limit, so nsdb has stopped; the target could now die if it copies probed code"
+            )));
+        }
+    }
+
+    pub(super) fn verify_breakpoints(&mut self) {
+        if self.expected_exec.is_none() {
+            self.engine.verify_breakpoints(&self.target);
         }
     }
 
     pub(super) fn tend_probes(&mut self) {
         self.warn_of_overhead();
+        self.limit_guard();
         self.check_threads();
         if self.engine.has_dropped_events() {
             self.resynchronize();
@@ -118,6 +156,6 @@ impl Debugger {
             };
             outcome.unwrap_or_else(|error| self.give_up(id, error.into()));
         }
-        self.clean_children(is_settled);
+        self.clean_children();
     }
 }

@@ -32,6 +32,24 @@ pub(super) struct AttachedPlan {
     pub gaps: BTreeSet<Gap>,
 }
 
+/// Runs `attach` on the thread, and on another for as long as the chosen one has exited meanwhile.
+pub(super) fn on_live_thread<T>(
+    process: &Process,
+    mut thread: u32,
+    mut attach: impl FnMut(u32) -> Result<T>,
+) -> (u32, Result<T>) {
+    const ATTEMPTS: usize = 16;
+    for _ in 1..ATTEMPTS {
+        let outcome = attach(thread);
+        match process.live_thread().filter(|_| outcome.is_err() && !process.is_thread_alive(thread))
+        {
+            Some(other) => thread = other,
+            None => return (thread, outcome),
+        }
+    }
+    (thread, attach(thread))
+}
+
 impl AttachedPlan {
     pub fn new(planned: Rc<PlannedProbe>, loaded: LoadedPlan, target: &Target) -> AttachedPlan {
         let sites = &planned.plan.sites;
@@ -137,12 +155,18 @@ impl AttachedPlan {
             advance(done as u64);
             !monitor.is_cancelled()
         };
-        let owner = thread.map(|thread| (pid, thread));
-        let mut attachment =
-            match self.loaded.attach_uprobes_among(owner, &is_wanted, &mut progress) {
-                Err(_) if process.is_some_and(Process::has_exited) => return Ok(()),
-                attached => attached?,
-            };
+        let mut attach = |thread: Option<u32>| {
+            let owner = thread.map(|thread| (pid, thread));
+            Ok(self.loaded.attach_uprobes_among(owner, &is_wanted, &mut progress)?)
+        };
+        let attached = match process.zip(thread) {
+            Some((process, thread)) => on_live_thread(process, thread, |own| attach(Some(own))).1,
+            None => attach(None),
+        };
+        let mut attachment = match attached {
+            Err(_) if process.is_some_and(Process::has_exited) => return Ok(()),
+            attached => attached?,
+        };
         if let Some(process) =
             process.filter(|_| self.hooks().any(|hook| matches!(hook, Hook::Watchpoint { .. })))
         {

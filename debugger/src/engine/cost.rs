@@ -35,6 +35,13 @@ fn trap_ns(mean: f64, assumed: TrapCosts, measured: TrapCosts) -> f64 {
     }
 }
 
+/// The nanoseconds of this many traps on emulated instructions, with a short program at each.
+pub fn of_traps(count: u64) -> u64 {
+    const SHORT_PROGRAM_NS: u32 = 100;
+    let trap = MEASURED.get().map_or(ASSUMED_EMULATED_NS, |own| own.emulated);
+    count.saturating_mul((trap + SHORT_PROGRAM_NS).into())
+}
+
 /// The nanoseconds from one look at a probe's counters to a later one.
 pub fn between(earlier: &Activity, later: &Activity) -> u64 {
     let assumed = TrapCosts { emulated: ASSUMED_EMULATED_NS, stepped: arch::single_step_ns() };

@@ -13,6 +13,7 @@ use nsdb_ebpf::{
     Attachment, Captured, Counter, Interpreter, LoadedPlan, Machine, Outcome, ProbeMaps, Record,
 };
 
+use super::attached_plan::on_live_thread;
 use super::code_map::CodeMap;
 use super::context::{BpfContext, ProcessProbe, RecordSource};
 use super::{Engine, guard};
@@ -22,6 +23,7 @@ use crate::target::{Module, Process, Target, kernel};
 const LOADER_HOOK: &str = "_dl_debug_state";
 const CLONE_SHARES_MEMORY: u64 = 0x100;
 const CLONE_THREAD: u64 = 0x10000;
+const CLONE_VFORK: u64 = 0x4000;
 const SIGNAL_GROUP_EXIT: u64 = 0x4;
 
 pub enum ProcessEvent {
@@ -36,6 +38,8 @@ pub enum ProcessEvent {
         pid: u32,
         child: Option<u32>,
         shares_memory: bool,
+        /// Whether it only borrows that memory until it calls `exec`.
+        is_brief: bool,
     },
     /// The main thread, or any once that is gone, has exited and the process goes on.
     ThreadExited {
@@ -48,6 +52,12 @@ pub enum ProcessEvent {
 pub(super) struct Lifecycle {
     /// By pid, with the thread that each is tied to; zero for the kernel's hooks.
     attachments: Vec<(u32, u32, Attachment)>,
+    /// The guard's probes, by pid.
+    guards: Vec<(u32, Attachment)>,
+    /// Whether they cost too much, and stay out for as long as the present probes stay in.
+    is_unguarded: bool,
+    /// Whether children are being cleaned.
+    cleaning: std::sync::Weak<()>,
     /// Holds a launched program's first-instruction probes until it has started.
     starting: Attachment,
     child_id: Option<Expr>,
@@ -87,6 +97,7 @@ impl ProcessProbe {
                     pid,
                     child: child.map(|id| id as u32),
                     shares_memory: memory.0.word(Word(1)) & CLONE_SHARES_MEMORY != 0,
+                    is_brief: memory.0.word(Word(1)) & CLONE_VFORK != 0,
                 }
             }
         }
@@ -181,7 +192,10 @@ impl Lifecycle {
         let loaders = modules.iter().filter(|module| module.file_name().starts_with("ld"));
         let sites = loaders.filter_map(loader_hook).filter(is_usable).collect();
         let mut loaded = self.arm(bpf, ProcessProbe::Load, sites, vec![Handler::default()])?;
-        let mut attachment = loaded.attach_uprobes(Some((pid, thread)), &mut |_, _| true)?;
+        let attachment = loaded.attach_uprobes(Some((pid, thread)), &mut |_, _| true)?;
+        if self.is_unguarded {
+            return Ok(attachment);
+        }
 
         let (sites, calls): (Vec<Site>, Vec<_>) = guard::sites(&modules)
             .into_iter()
@@ -192,7 +206,7 @@ impl Lifecycle {
         self.note_uprobes(bpf, &sites);
         let sites: Vec<_> = sites.into_iter().map(|site| site.hook).zip(calls).collect();
         let kernel = bpf.kernel()?;
-        attachment.absorb(bpf.guard.attach(&kernel, target.host(), &sites, (pid, thread))?);
+        self.guards.push((pid, bpf.guard.attach(&kernel, target.host(), &sites, (pid, thread))?));
         Ok(attachment)
     }
 
@@ -202,7 +216,23 @@ impl Lifecycle {
         self.attachments
             .extract_if(.., |(pid, ..)| only.is_none_or(|only| only == *pid))
             .for_each(|(.., links)| attachment.absorb(links));
+        self.is_unguarded &= only.is_some();
+        let (mut pids, mut guards) = (Vec::new(), Attachment::default());
+        for (pid, links) in
+            self.guards.extract_if(.., |(pid, _)| only.is_none_or(|only| only == *pid))
+        {
+            pids.push(pid);
+            guards.absorb(links);
+        }
         bpf.retire(attachment);
+        if !pids.is_empty() {
+            // A process may hold a copy of its code that it will put in place later.
+            let sweep = bpf.guard.sweep(pids, &self.hooks.values().collect::<Vec<_>>());
+            bpf.switchboard.in_background(move || {
+                sweep();
+                drop(guards);
+            });
+        }
     }
 
     /// These tracepoints fire for any process, and drop all but the target's in the kernel.
@@ -278,8 +308,9 @@ impl Engine {
                 target.add_modules(target.scan(process).unwrap_or_default(), false);
             }
             self.publish(target, process.pid, false)?;
-            let attachment =
-                self.lifecycle.watch_process(&mut self.bpf, target, process.pid, thread);
+            let (thread, attachment) = on_live_thread(process, thread, |thread| {
+                self.lifecycle.watch_process(&mut self.bpf, target, process.pid, thread)
+            });
             self.lifecycle.attachments.push((
                 process.pid,
                 thread,
@@ -361,8 +392,13 @@ impl Engine {
         })
     }
 
-    /// Takes the breakpoints out of children that are not followed, in the background.
-    pub fn clean_children(&self) {
+    pub fn is_cleaning_children(&self) -> bool {
+        self.lifecycle.cleaning.strong_count() > 0
+    }
+
+    /// Takes the breakpoints out of children that are not followed, and out of any copy of the code
+    /// that the `new` ones have inherited, in the background.
+    pub fn clean_children(&mut self, new: Vec<u32>) {
         let parts = self
             .probes
             .values()
@@ -374,16 +410,36 @@ impl Engine {
             .cloned()
             .collect();
         if let Some(kernel) = self.bpf.kernel.clone() {
-            self.bpf.switchboard.in_background(move || drop(kernel.clean_forked_children(&hooks)));
+            let token = Arc::new(());
+            self.lifecycle.cleaning = Arc::downgrade(&token);
+            if !new.is_empty() && kernel.has_uprobe_multi() {
+                self.bpf.switchboard.in_background(self.bpf.guard.sweep_children(new));
+            }
+            self.bpf
+                .switchboard
+                .in_background(move || drop((kernel.clean_forked_children(&hooks), token)));
         }
     }
 
     /// Has nsdb's own probes in a process set afresh by the next [`Engine::watch_processes`].
     pub fn unwatch(&mut self, pid: u32) {
-        let Lifecycle { attachments, outgoing, .. } = &mut self.lifecycle;
+        let Lifecycle { attachments, guards, outgoing, .. } = &mut self.lifecycle;
+        guards.extract_if(.., |(own, _)| *own == pid).for_each(|(_, links)| outgoing.absorb(links));
         attachments
             .extract_if(.., |(own, ..)| *own == pid)
             .for_each(|(.., links)| outgoing.absorb(links));
+    }
+
+    /// What the guard's probes have cost the target so far, in nanoseconds.
+    pub fn guard_cost(&self) -> u64 {
+        super::cost::of_traps(self.bpf.guard.calls())
+    }
+
+    /// Takes the guard's probes out, and says whether there were any.
+    pub fn drop_guard(&mut self) -> bool {
+        self.lifecycle.is_unguarded = true;
+        let guards = std::mem::take(&mut self.lifecycle.guards);
+        guards.into_iter().map(|(_, links)| self.bpf.retire(links)).count() > 0
     }
 
     /// Takes everything out of one process.

@@ -212,6 +212,16 @@ impl Switchboard {
         hooks
     }
 
+    /// Gives a gap to each probe that should be in the process, and has such a hook.
+    pub fn note_lost(&self, pid: u32, is_lost: &dyn Fn(&Hook) -> bool) {
+        for switch in self.switches() {
+            let mut state = locked(&switch.0);
+            if state.links().any(|links| links.are_in(pid) && links.hooks.iter().any(is_lost)) {
+                state.lifts.push(Lift { cause: Gap::BreakpointLost, percent: 0.0 });
+            }
+        }
+    }
+
     /// Takes probes out in the background: that waits for the kernel, for 40 ms or more.
     pub fn retire(&self, attachment: Attachment) {
         if attachment.link_count() > 0 {

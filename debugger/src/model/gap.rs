@@ -37,7 +37,7 @@ impl fmt::Display for Gap {
             Gap::SetLate => "a library, program or child ran before the probe was set in it",
             Gap::SetAgain => "it was out of the target while it was set again",
             Gap::CodeCopied => {
-                "the target has remapped probed code onto anonymous memory or another file, where no uprobe can be set"
+                "the target has remapped probed code onto anonymous or shared memory or another file, where no uprobe can be set"
             }
             Gap::CodeWritable => {
                 "the target has made probed code writable, and no uprobe can be in it while it is"
@@ -45,7 +45,7 @@ impl fmt::Display for Gap {
             Gap::CodePatched => {
                 "the target has patched probed code, and a uprobe there would run the file's instruction instead"
             }
-            Gap::BreakpointLost => "a breakpoint was discarded or overwritten in the target",
+            Gap::BreakpointLost => "a breakpoint was discarded or overwritten, by the target or by the kernel",
             Gap::SemaphoreMappedTwice => {
                 "its USDT semaphore is mapped twice while the module is being loaded, so it is set only after that"
             }

@@ -10,12 +10,22 @@ use nsdb_ebpf::arch::PAGE_SIZE;
 use super::Mapping;
 
 /// The bits of a `pagemap` entry for a page that is present, and for one that is swapped out.
-const HAS_CONTENTS: u64 = 3 << 62;
+const IS_PRESENT: u64 = 1 << 63;
+const IS_SWAPPED: u64 = 1 << 62;
 /// The `VmFlags` of userfaultfd's three modes, and of a driver's memory.
 const UNSAFE_TO_FAULT: [&[u8]; 5] = [b"um", b"ui", b"uw", b"io", b"pf"];
 
 /// Which of the `count` pages from `address` on have contents of their own.
 pub fn resident_pages(thread: u32, address: u64, count: usize) -> Option<Vec<bool>> {
+    pages_that(IS_PRESENT | IS_SWAPPED, thread, address, count)
+}
+
+/// Which of them can be read without the disk.
+pub fn present_pages(thread: u32, address: u64, count: usize) -> Option<Vec<bool>> {
+    pages_that(IS_PRESENT, thread, address, count)
+}
+
+fn pages_that(bits: u64, thread: u32, address: u64, count: usize) -> Option<Vec<bool>> {
     thread_local!(static PAGEMAP: RefCell<Option<(u32, File)>> = const { RefCell::new(None) });
     let mut entries = vec![0; count * 8];
     let mut read = |file: &File| file.read_exact_at(&mut entries, address / PAGE_SIZE * 8).is_ok();
@@ -28,7 +38,7 @@ pub fn resident_pages(thread: u32, address: u64, count: usize) -> Option<Vec<boo
         read(&open.insert((thread, file)).1).then_some(())
     })?;
     let (entries, _) = entries.as_chunks();
-    Some(entries.iter().map(|entry| u64::from_ne_bytes(*entry) & HAS_CONTENTS != 0).collect())
+    Some(entries.iter().map(|entry| u64::from_ne_bytes(*entry) & bits != 0).collect())
 }
 
 fn is_safe_to_fault(thread: u32, address: u64) -> bool {

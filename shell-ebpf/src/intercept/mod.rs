@@ -32,10 +32,11 @@ const COOKIE: i16 = 8;
 const ARGUMENTS: i16 = 16;
 const RECORD_SIZE: i16 = 64;
 
-/// The state: how many calls may still be held for code that is new, and whether a hold has timed
-/// out, after which none is tried until user space is back.
+/// The state: how many calls may still be held for code that is new; whether a hold has timed out,
+/// after which none is tried until user space is back; and whether unloading is held.
 const CREDIT: i16 = 0;
 const IS_UNATTENDED: i16 = 8;
+const HOLDS_UNLOADS: i16 = 16;
 
 /// A function of the C library that is intercepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,14 +46,15 @@ pub enum MappingCall {
     Mremap,
     Shmat,
     Mprotect,
-    Madvise,
-    /// `execve` or `dlclose`, which is always held.
+    /// `execve` or `dlclose`.
     Unload,
+    /// `_exit`, which is always held.
+    Exit,
 }
 
 const CALLS: [MappingCall; 6] = {
     use MappingCall::*;
-    [Mmap, Mremap, Shmat, Mprotect, Madvise, Unload]
+    [Mmap, Mremap, Shmat, Mprotect, Unload, Exit]
 };
 
 /// A thread that waits for [`Interceptor::release`].
@@ -69,6 +71,7 @@ pub struct Interceptor {
     is_multi: bool,
     ring: Mutex<RingBuf<MapData>>,
     state: RawMap,
+    calls: RawMap,
     ranges: RawMap,
     held: RawMap,
 }
@@ -76,12 +79,14 @@ pub struct Interceptor {
 impl Interceptor {
     pub fn open(kernel: &Kernel) -> Result<Interceptor> {
         let ring = maps::create("held_calls", Kind::Ring, 0, 0, RING_SIZE)?;
-        let state = RawMap::holding("intercept", &[0; 16])?;
+        let state = RawMap::holding("intercept", &[0; 24])?;
+        let calls = RawMap::holding("intercepted", &[0; 8])?;
         let ranges = RawMap::new("code", Kind::Hash, 4, MAX_RANGES as u32 * 16, MAX_PROCESSES)?;
         let held = RawMap::new("held", Kind::Hash, 8, 8, MAX_HELD_THREADS)?;
         let code = program::build().encode(&|role| match role {
             MapRole::Ring => maps::descriptor(&ring),
             MapRole::State => state.descriptor(),
+            MapRole::Counters => calls.descriptor(),
             MapRole::Processes => ranges.descriptor(),
             _ => held.descriptor(),
         })?;
@@ -91,6 +96,7 @@ impl Interceptor {
             is_multi,
             ring: Mutex::new(RingBuf::try_from(Map::RingBuf(ring))?),
             state,
+            calls,
             ranges,
             held,
         })
@@ -125,9 +131,15 @@ impl Interceptor {
         self.ranges.set(&pid.to_ne_bytes(), &words.flat_map(u64::to_ne_bytes).collect::<Vec<_>>())
     }
 
-    /// Lets this many calls be held that make other memory executable, as a JIT does all the time.
-    pub fn set_credit(&self, calls: u32) -> Result<()> {
-        self.state.set(&[0; 4], &u64::from(calls).to_ne_bytes())
+    /// Lets `credit` calls be held that make other memory executable, as a JIT does all the time.
+    pub fn configure(&self, credit: u32, holds_unloads: bool) -> Result<()> {
+        let words = [credit.into(), 0, u64::from(holds_unloads)];
+        self.state.set(&[0; 4], &words.map(u64::to_ne_bytes).concat())
+    }
+
+    /// How many calls have been intercepted, held or not.
+    pub fn calls(&self) -> Result<u64> {
+        Ok(self.calls.get(&[0; 4])?.map_or(0, |bytes| read_u64(&bytes, 0)))
     }
 
     /// The next call that is held, waiting up to `timeout` for one.

@@ -3,7 +3,8 @@
 use aya_obj::generated::{BPF_ANY, BPF_RB_FORCE_WAKEUP};
 
 use super::{
-    ARGUMENTS, COOKIE, CREDIT, IS_UNATTENDED, MAX_RANGES, MappingCall, RECORD_SIZE, THREAD,
+    ARGUMENTS, COOKIE, CREDIT, HOLDS_UNLOADS, IS_UNATTENDED, MAX_RANGES, MappingCall, RECORD_SIZE,
+    THREAD,
 };
 use crate::arch::{FUNCTION_ARGUMENTS, INSTRUCTION_POINTER};
 use crate::asm::*;
@@ -15,7 +16,6 @@ const SHORT_PATIENCE_NS: i32 = 250_000_000;
 const ROUNDS: i32 = 1 << 23;
 /// `shmat` is not told the size of its segment.
 const SEGMENT_REACH: i32 = 1 << 30;
-const MADV_DONTNEED_LOCKED: i32 = 24;
 
 /// The stack: the record, and below it what the waiting callback needs.
 const CALL: i16 = -RECORD_SIZE;
@@ -70,6 +70,9 @@ impl Writer {
 
     fn record_call(&mut self) {
         self.mov(CONTEXT, R1);
+        self.push(Insn::MapValue(R2, MapRole::Counters));
+        self.mov(R0, 1);
+        self.atomic(Atomic::Add, R2, 0, R0);
         self.call(Helper::GetAttachCookie);
         self.store(8, STACK, CALL + COOKIE, R0);
         for (index, word) in (0..).zip(FUNCTION_ARGUMENTS) {
@@ -82,6 +85,13 @@ impl Writer {
     /// Finds the addresses whose mapping the call changes, or leaves if it can harm no code.
     fn choose_range(&mut self, hold: Label, leave: Label) {
         self.in_call(MappingCall::Unload, |w| {
+            w.push(Insn::MapValue(R1, MapRole::State));
+            w.load(8, R0, R1, HOLDS_UNLOADS);
+            w.branch(Test::Eq, R0, 0, leave);
+            w.mov(PATIENCE, SHORT_PATIENCE_NS);
+            w.jump(hold);
+        });
+        self.in_call(MappingCall::Exit, |w| {
             w.mov(PATIENCE, SHORT_PATIENCE_NS);
             w.jump(hold);
         });
@@ -97,12 +107,6 @@ impl Writer {
         self.in_call(MappingCall::Shmat, |w| {
             w.argument(START, 1);
             w.mov(END, SEGMENT_REACH);
-        });
-        self.in_call(MappingCall::Madvise, |w| {
-            w.load(4, R0, STACK, CALL + ARGUMENTS + 16);
-            w.unless(Test::Eq, R0, libc::MADV_DONTNEED, |w| {
-                w.branch(Test::Ne, R0, MADV_DONTNEED_LOCKED, leave)
-            });
         });
         self.branch(Test::Eq, START, 0, leave);
         self.alu(Alu::Add, END, START);

@@ -28,11 +28,13 @@ pub struct Breakpoints {
     /// By inode.
     files: BTreeMap<u64, (Arc<File>, BTreeSet<u64>)>,
     signatures: Option<Arc<Signatures>>,
+    pub has_semaphores: bool,
 }
 
 impl Breakpoints {
     pub fn add(&mut self, hook: &Hook) {
-        let Hook::Uprobe { file, offset, .. } = hook else { return };
+        let Hook::Uprobe { file, offset, semaphore, .. } = hook else { return };
+        self.has_semaphores |= semaphore.is_some();
         let known = self.files.iter().find(|(_, (own, _))| Arc::ptr_eq(own, file));
         if let Some(inode) = known.map(|(inode, _)| *inode).or_else(|| Some(place_of(hook)?.0))
             && self.files.entry(inode).or_insert((file.clone(), BTreeSet::new())).1.insert(*offset)
@@ -43,6 +45,11 @@ impl Breakpoints {
 
     pub fn offsets(&self, inode: u64) -> Option<&BTreeSet<u64>> {
         self.files.get(&inode).map(|(_, offsets)| offsets)
+    }
+
+    /// The inode and the offset of each.
+    pub fn places(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.files.iter().flat_map(|(inode, (_, all))| all.iter().map(|offset| (*inode, *offset)))
     }
 
     pub fn signatures(&mut self) -> Arc<Signatures> {

@@ -43,7 +43,7 @@ fn write_to_file(path: &str, offset: u64, byte: u8) -> io::Result<()> {
 
 impl Repair<'_> {
     /// The copies in `span`, which `read` gives piece by piece.
-    fn find(&self, span: Range<u64>, read: impl Fn(u64, &mut [u8])) -> Vec<(u64, u8)> {
+    fn find(&self, span: Range<u64>, read: impl Fn(u64, &mut Vec<u8>)) -> Vec<(u64, u8)> {
         let mut found = Vec::new();
         let starts = span
             .clone()
@@ -62,10 +62,14 @@ impl Repair<'_> {
     }
 
     /// A page that is not resident holds no copy, unless it is shared and was written elsewhere.
-    fn read(&self, mapping: &Mapping, is_code: bool, start: u64, bytes: &mut [u8]) {
+    fn read(&self, mapping: &Mapping, is_code: bool, start: u64, bytes: &mut Vec<u8>) {
         let count = bytes.len().div_ceil(PAGE_SIZE as usize);
-        let resident =
-            memory::resident_pages(self.thread, start, count).unwrap_or(vec![true; count]);
+        let pages = if is_code { memory::resident_pages } else { memory::present_pages };
+        let resident = pages(self.thread, start, count).unwrap_or(vec![is_code; count]);
+        // Most of a large reservation is never touched.
+        if !(resident.contains(&true) || (is_code && mapping.is_shared)) {
+            return bytes.clear();
+        }
         let pages = bytes.chunks_mut(PAGE_SIZE as usize).zip((start..).step_by(PAGE_SIZE as usize));
         for ((page, address), is_resident) in pages.zip(resident) {
             if is_resident || (is_code && mapping.is_shared) {

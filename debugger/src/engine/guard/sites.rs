@@ -14,9 +14,9 @@ const FUNCTIONS: [(&str, MappingCall, usize, bool); 7] = [
     ("mremap", MappingCall::Mremap, 5, false),
     ("shmat", MappingCall::Shmat, 2, true),
     ("mprotect", MappingCall::Mprotect, 3, true),
-    ("madvise", MappingCall::Madvise, 3, true),
     ("execve", MappingCall::Unload, 0, false),
     ("dlclose", MappingCall::Unload, 0, false),
+    ("_exit", MappingCall::Exit, 0, false),
 ];
 
 /// Every call of these functions pays for the trap, so an emulated instruction is worth finding.
