@@ -184,6 +184,21 @@ impl Place {
         found
     }
 
+    /// The first `size` bytes, last first.
+    fn reversed(&self, size: u64) -> Place {
+        let byte = |at: u64| Piece { place: self.clone(), bit_offset: at * 8, bits: 8 };
+        match self.failure() {
+            Some(_) => self.clone(),
+            None => Place::Pieces((0..size.min(16)).rev().map(byte).collect()),
+        }
+    }
+
+    /// A big-endian bitfield, whose `offset` counts from the top bit of the first byte.
+    fn big_endian_bits(&self, offset: u64, count: u64) -> Expr {
+        let bytes = (offset % 8 + count).div_ceil(8);
+        self.at(offset / 8).reversed(bytes).bits(bytes * 8 - offset % 8 - count, count)
+    }
+
     /// The simplest place for an object of `size` bytes that starts here.
     fn narrowed(self, size: Option<u64>) -> Place {
         match &self {
@@ -202,6 +217,10 @@ impl Place {
 
 impl Operand {
     pub fn new(ty: Type, place: Place) -> Operand {
+        let (ty, place) = match ty.in_native_order() {
+            Some(native) => (native.clone(), place.reversed(native.size.unwrap_or(0))),
+            None => (ty, place),
+        };
         Operand { place: place.narrowed(ty.size), ty, length: None, bit_size: None }
     }
 
@@ -262,9 +281,12 @@ impl Operand {
         let ty = member.ty.clone();
         match (member.bit_size, member.role) {
             (Some(bits @ ..=64), _) => {
-                let signed = ty.signedness() == Some(true);
-                let value =
-                    self.place.bits(member.bit_offset, bits.max(1)).extend(bits as u8, signed);
+                let (offset, count) = (member.bit_offset, bits.max(1));
+                let (ty, value) = match ty.in_native_order() {
+                    Some(native) => (native.clone(), self.place.big_endian_bits(offset, count)),
+                    None => (ty, self.place.bits(offset, count)),
+                };
+                let value = value.extend(bits as u8, ty.signedness() == Some(true));
                 Operand { bit_size: Some(bits), ..Operand::value(ty, value) }
             }
             (Some(_), _) => Operand::new(ty, Place::unavailable("a bitfield wider than 64 bits")),

@@ -70,11 +70,20 @@ fn an_entry_value_is_not_taken_from_a_call_that_tail_calls_came_after() {
 }
 
 #[test]
-fn a_big_endian_member_is_not_shown_reversed() {
-    let run = launch(&Build::GCC.of("optimized.c"), &[], &["break parse print *frame"], &[]);
-    let frame = &run.hits(1)[0]["values"]["*frame"];
-    assert_eq!(frame["kind"], 2);
-    assert!(frame["length"] == 512 || frame["length"]["$unavailable"].is_string(), "{frame}");
+fn big_endian_members_have_the_values_that_the_program_sees() {
+    let probes = [
+        "break parse print *frame",
+        "count parse by frame->length, frame->window[1] if frame->delta == -300",
+    ];
+    let frame = json!({
+        "version": 5, "flags": 9, "delta": -300, "length": 512, "kind": "RESET",
+        "window": [-2, 70000], "weight": 0.25, "tag": "syn",
+    });
+    for flags in ["gcc -g -O2", "gcc -gdwarf-4 -O2"] {
+        let run = launch(&Build(flags).of("optimized.c"), &[], &probes, &[]);
+        assert_eq!(run.column(1, "/values/*frame"), json!([frame]), "{flags}");
+        assert_eq!(run.counts(2), json!([[512, 70000, 1]]), "{flags}");
+    }
 }
 
 #[test]

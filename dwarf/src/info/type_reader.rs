@@ -151,22 +151,18 @@ impl TypeReader {
             Kind::Opaque(_) if is_float => Representation::OpaqueFloat,
             _ => Representation::Plain,
         };
-        Type::represented(
-            TypeInfo { name, size, language: die.unit.language, kind },
-            representation,
-        )
+        let info = TypeInfo { name, size, language: die.unit.language, kind };
+        let ty = Type::represented(info, representation);
+        let is_big_endian =
+            die.own(dw::DW_AT_endianity) == Some(AttributeValue::Endianity(dw::DW_END_big));
+        if is_big_endian { ty.big_endian() } else { ty }
     }
 
     fn base(&self) -> Kind {
         let Some(AttributeValue::Encoding(encoding)) = self.die.own(dw::DW_AT_encoding) else {
             return Kind::Opaque("its type has no encoding");
         };
-        let is_big_endian =
-            self.die.own(dw::DW_AT_endianity) == Some(AttributeValue::Endianity(dw::DW_END_big));
         match encoding {
-            _ if is_big_endian && self.die.own_number(dw::DW_AT_byte_size) != Some(1) => {
-                Kind::Opaque("it is stored big-endian")
-            }
             dw::DW_ATE_boolean => Kind::Bool,
             dw::DW_ATE_float => Kind::Float,
             dw::DW_ATE_complex_float => Kind::Complex,
@@ -262,6 +258,7 @@ impl TypeReader {
                 _ => {}
             }
         }
+        settle_byte_order(&mut composite.members);
         for (name, attribute) in [("key", DW_AT_GO_KEY), ("element", DW_AT_GO_ELEM)] {
             let key = self.die.own_reference_key(attribute);
             composite.arguments.extend(key.map(|key| (name.to_string(), self.lazy(Some(key)))));
@@ -333,6 +330,30 @@ impl TypeReader {
                 .filter_map(case)
                 .collect(),
         }
+    }
+}
+
+/// `ty`, or its innermost elements if it is an array, changed by `change`.
+fn with_elements(ty: &Type, change: &dyn Fn(&Type) -> Option<Type>) -> Option<Type> {
+    match &ty.resolved().kind {
+        Kind::Array { element, length } => Some(with_elements(element, change)?.array_of(*length)),
+        _ => change(ty),
+    }
+}
+
+/// A struct has one byte order, but GCC before 14 does not mark its enums. A whole byte has none.
+fn settle_byte_order(members: &mut [Member]) {
+    let native = |ty: &Type| ty.in_native_order().cloned();
+    if !members.iter().any(|member| with_elements(&member.ty, &native).is_some()) {
+        return;
+    }
+    for member in members {
+        let is_bitfield = member.bit_size.is_some();
+        let settled = |ty: &Type| match ty.size {
+            Some(1) if !is_bitfield => native(ty),
+            _ => ty.signedness().map(|_| ty.big_endian()),
+        };
+        member.ty = with_elements(&member.ty, &settled).unwrap_or(member.ty.clone());
     }
 }
 

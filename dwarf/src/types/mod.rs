@@ -12,14 +12,16 @@ const MAX_ALIASES: usize = 64;
 #[derive(Clone)]
 pub struct Type(Arc<(TypeInfo, Representation)>);
 
-/// What a calling convention must know of a type, and its [`Kind`] does not say.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// What must be known of a type, and its [`Kind`] does not say.
+#[derive(Clone)]
 pub(crate) enum Representation {
     Plain,
     /// An array that is a SIMD vector.
     Vector,
     /// A floating-point number in a format that cannot be shown.
     OpaqueFloat,
+    /// This scalar, with its bytes reversed. The kind is opaque, so that none is shown as stored.
+    BigEndian(Type),
 }
 
 pub struct TypeInfo {
@@ -179,8 +181,27 @@ impl Type {
         Type(Arc::new((info, representation)))
     }
 
-    pub(crate) fn representation(&self) -> Representation {
-        self.resolved().0.1
+    pub(crate) fn representation(&self) -> &Representation {
+        &self.resolved().0.1
+    }
+
+    pub(crate) fn is_vector(&self) -> bool {
+        matches!(self.representation(), Representation::Vector)
+    }
+
+    /// This scalar type, stored with its most significant byte first.
+    pub fn big_endian(&self) -> Type {
+        let (name, kind) = (self.name.clone(), Kind::Opaque("it is stored big-endian"));
+        let info = TypeInfo { name, size: self.size, language: self.language, kind };
+        Type::represented(info, Representation::BigEndian(self.clone()))
+    }
+
+    /// For a big-endian scalar, its type once its bytes are put in the processor's order.
+    pub fn in_native_order(&self) -> Option<&Type> {
+        match self.representation() {
+            Representation::BigEndian(native) => Some(native),
+            _ => None,
+        }
     }
 
     pub(crate) fn plain(name: Option<&str>, size: Option<u64>, kind: Kind) -> Type {
@@ -280,9 +301,7 @@ impl Type {
     pub fn alignment(&self) -> u64 {
         let resolved = self.resolved();
         match &resolved.kind {
-            Kind::Array { .. } if self.representation() == Representation::Vector => {
-                resolved.size.unwrap_or(1)
-            }
+            Kind::Array { .. } if self.is_vector() => resolved.size.unwrap_or(1),
             Kind::Array { element, .. } => element.alignment(),
             Kind::Composite(composite) => composite.alignment.unwrap_or(1),
             Kind::Complex => resolved.size.unwrap_or(2) / 2,

@@ -45,11 +45,10 @@ fn is_x87(ty: &Type) -> bool {
 /// Merges the classes of `ty` into the eightbytes that it covers; `None` if they cannot be told.
 fn mark(ty: &Type, offset: u64, classes: &mut [Class], budget: &mut usize) -> Option<()> {
     *budget = budget.checked_sub(1)?;
-    let ty = ty.resolved();
+    let ty = ty.in_native_order().unwrap_or(ty).resolved();
     let size = ty.size.unwrap_or(0).min(16);
-    let is_vector = ty.representation() == Representation::Vector;
     let (first, rest) = match &ty.kind {
-        Kind::Array { element, .. } if !is_vector => {
+        Kind::Array { element, .. } if !ty.is_vector() => {
             let step = element.size.unwrap_or(1).clamp(1, 16) as usize;
             return (0..size)
                 .step_by(step)
@@ -75,7 +74,9 @@ fn mark(ty: &Type, offset: u64, classes: &mut [Class], budget: &mut usize) -> Op
         Kind::Float if is_x87(ty) => (Class::X87, Class::X87Up),
         Kind::Complex => (Class::Sse, Class::Sse),
         Kind::Float | Kind::Array { .. } => (Class::Sse, Class::SseUp),
-        _ if ty.representation() == Representation::OpaqueFloat => (Class::Sse, Class::SseUp),
+        _ if matches!(ty.representation(), Representation::OpaqueFloat) => {
+            (Class::Sse, Class::SseUp)
+        }
         _ => (Class::Integer, Class::Integer),
     };
     cover(classes, offset, size, first, rest);
@@ -94,7 +95,7 @@ fn cover(classes: &mut [Class], offset: u64, size: u64, first: Class, rest: Clas
 fn is_one_vector(ty: &Type) -> bool {
     let fills = |inner: &Type| inner.size == ty.size && is_one_vector(inner);
     match &ty.resolved().kind {
-        _ if ty.representation() == Representation::Vector => true,
+        _ if ty.is_vector() => true,
         Kind::Array { element, .. } => fills(element),
         Kind::Composite(composite) => composite
             .members

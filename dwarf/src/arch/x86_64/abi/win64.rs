@@ -14,7 +14,7 @@ pub(crate) fn win64_home(index: usize) -> LocationExpr {
 
 fn is_by_value(ty: &Type) -> Option<bool> {
     match ty.composite().map_or(Copying::Trivial, |composite| composite.copying) {
-        _ if ty.representation() != Representation::Plain => None,
+        _ if !matches!(ty.representation(), Representation::Plain) => None,
         Copying::Trivial => Some(matches!(ty.size?, 1 | 2 | 4 | 8)),
         Copying::NonTrivial => Some(false),
         Copying::Unknown => None,
