@@ -14,6 +14,8 @@ pub struct Operand {
     pub place: Place,
     /// The number of elements of an array whose type does not say.
     pub length: Option<Expr>,
+    /// The lengths of the variable-length arrays that it holds or points to, outermost first.
+    pub inner_lengths: Vec<Expr>,
     /// The width of a bitfield, which decides how C promotes it.
     pub bit_size: Option<u64>,
 }
@@ -221,7 +223,8 @@ impl Operand {
             Some(native) => (native.clone(), place.reversed(native.size.unwrap_or(0))),
             None => (ty, place),
         };
-        Operand { place: place.narrowed(ty.size), ty, length: None, bit_size: None }
+        let place = place.narrowed(ty.size);
+        Operand { place, ty, length: None, inner_lengths: Vec::new(), bit_size: None }
     }
 
     pub fn value(ty: Type, value: impl Into<Expr>) -> Operand {
@@ -262,10 +265,32 @@ impl Operand {
 
     /// What a pointer or reference points to.
     pub fn target(&self) -> Option<Operand> {
-        let ty = self.ty.pointee()?;
-        Some(match &self.place {
-            Place::PointerTo(place) => Operand::new(ty, Place::clone(place)),
-            _ => Operand::in_memory(ty, self.word()),
+        let place = match &self.place {
+            Place::PointerTo(place) => Place::clone(place),
+            _ => Place::Memory(self.word()),
+        };
+        Some(self.inner(self.ty.pointee()?, place))
+    }
+
+    /// An element of this array or a target of this pointer, which has the type `ty`, at `place`.
+    pub fn inner(&self, ty: Type, place: Place) -> Operand {
+        let mut lengths = self.inner_lengths.iter().cloned();
+        let length = ty.variable_length().and_then(|_| lengths.next());
+        Operand { length, inner_lengths: lengths.collect(), ..Operand::new(ty, place) }
+    }
+
+    /// A pointer to this object, which is at `address`.
+    pub fn pointer(&self, address: Expr) -> Operand {
+        let own = self.length.iter().filter(|_| self.ty.variable_length().is_some());
+        let inner_lengths = own.chain(&self.inner_lengths).cloned().collect();
+        Operand { inner_lengths, ..Operand::value(self.ty.pointer_to(), address) }
+    }
+
+    /// In bytes, if it is known.
+    pub fn size(&self) -> Option<Expr> {
+        self.ty.size.map(Expr::Const).or_else(|| {
+            let (element, length) = self.array()?;
+            Some(length?.times(self.inner(element, self.place.clone()).size()?))
         })
     }
 

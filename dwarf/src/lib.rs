@@ -37,6 +37,7 @@ mod returns;
 mod testing;
 pub mod types;
 mod usdt;
+mod variable_length;
 mod variables;
 
 pub use address::{FileAddress, FileOffset};

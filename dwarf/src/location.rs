@@ -158,6 +158,17 @@ impl Location {
         Location::Whole(Storage::Unavailable(why))
     }
 
+    /// The integer of `size` bytes that is here.
+    pub(crate) fn into_value(self, size: u8) -> LocationExpr {
+        match self {
+            Location::Whole(Storage::Value(expr)) => expr.extend(size * 8, false),
+            Location::Whole(Storage::Memory(address)) => address.load(size),
+            other => LocationExpr::Unavailable(
+                other.unavailable_reason().unwrap_or(Unavailable::OptimizedOut),
+            ),
+        }
+    }
+
     pub fn storages(&self) -> Vec<&Storage> {
         match self {
             Location::Whole(storage) => vec![storage],

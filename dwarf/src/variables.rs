@@ -1,13 +1,14 @@
 //! The variables in scope at a position, and where each one is.
 
-use gimli::{AttributeValue, constants as dw};
+use gimli::constants as dw;
 
 use crate::arch::Register;
 use crate::info::{Die, Evaluator, FrameBase};
 use crate::languages::go::{self, is_result};
 use crate::languages::parameters_of;
-use crate::types::{Kind, Language, Type};
-use crate::{Function, Location, LocationExpr, Moment, Operator, Position, Storage, Unavailable};
+use crate::types::{Language, Type};
+use crate::variable_length::with_lengths;
+use crate::{Function, Location, LocationExpr, Moment, Position, Storage, Unavailable};
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
 const MAX_BLOCK_DEPTH: usize = 64;
@@ -56,16 +57,6 @@ fn is_in_frame(location: &Location) -> bool {
     location.unavailable_reason() == Some(IN_PROLOGUE)
         || location.mentions(&mut |expr| is_frame(expr))
         || matches!(location, Location::Whole(Storage::Memory(address)) if address.any(&mut |expr| is_base(expr)))
-}
-
-fn value_of(location: Location, size: u8) -> LocationExpr {
-    match location {
-        Location::Whole(Storage::Value(expr)) => expr.extend(size * 8, false),
-        Location::Whole(Storage::Memory(address)) => address.load(size),
-        other => LocationExpr::Unavailable(
-            other.unavailable_reason().unwrap_or(Unavailable::OptimizedOut),
-        ),
-    }
 }
 
 impl Position {
@@ -159,11 +150,13 @@ impl Position {
             (name, ty, location) = (
                 plain.to_string(),
                 target,
-                Location::Whole(Storage::Memory(value_of(location, 8))),
+                Location::Whole(Storage::Memory(location.into_value(8))),
             );
         }
-        let is_unsized = matches!(ty.resolved().kind, Kind::Array { length: None, .. });
-        let length = is_unsized.then(|| array_length(die, evaluator)).flatten();
+        if matches!(die.unit.language, Language::C | Language::Cpp) {
+            ty = with_lengths(die, evaluator).unwrap_or(ty);
+        }
+        let length = ty.variable_length().cloned();
         Some(Variable { name, ty, location, role, length })
     }
 
@@ -251,19 +244,4 @@ impl Position {
             _ => Ok(base),
         }
     }
-}
-
-fn array_length(variable: &Die, evaluator: &Evaluator) -> Option<LocationExpr> {
-    let array = variable.entry_with(dw::DW_AT_type)?.own_reference(dw::DW_AT_type)?;
-    let dimension = array.children().into_iter().next()?;
-    let bound = |name| match dimension.own(name)? {
-        AttributeValue::Exprloc(expression) => Some(evaluator.value(expression.0, None)),
-        _ => {
-            let holder = dimension.own_reference(name)?;
-            Some(value_of(evaluator.variable(&holder), holder.ty().size?.min(8) as u8))
-        }
-    };
-    bound(dw::DW_AT_count).or_else(|| {
-        Some(bound(dw::DW_AT_upper_bound)?.binary(Operator::Add, LocationExpr::Const(1)))
-    })
 }

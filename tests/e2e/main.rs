@@ -8,6 +8,7 @@ mod copied_code;
 mod debug_info;
 mod debuginfod;
 mod exact_counts;
+mod expressions;
 mod formats;
 mod hazards;
 mod hostile;

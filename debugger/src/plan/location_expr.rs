@@ -1,5 +1,6 @@
 //! From the debug information's location expressions to the plan's expressions, within one frame.
 
+use nsdb_dwarf::types::{Kind, LazyType, Type};
 use nsdb_dwarf::{
     Binary, Location, LocationExpr, Operator, Storage, Unavailable, UnwindRow, Variable,
 };
@@ -117,7 +118,17 @@ impl<'a> LocationLowerer<'a> {
 
     pub fn operand(&self, variable: &Variable) -> Operand {
         let length = variable.length.as_ref().map(|length| self.expr(length));
-        Operand { length, ..Operand::new(variable.ty.clone(), self.place(&variable.location)) }
+        let mut operand = Operand::new(variable.ty.clone(), self.place(&variable.location));
+        // What a pointer leads to is not loaded only to find that it has no variable length.
+        let inner = |ty: &Type| match &ty.resolved().kind {
+            Kind::Array { element: inner, .. }
+            | Kind::Pointer { target: LazyType::Ready(inner), .. } => Some(inner.clone()),
+            _ => None,
+        };
+        let layers = std::iter::successors(inner(&variable.ty), inner);
+        operand.inner_lengths =
+            layers.filter_map(|ty| Some(self.expr(ty.variable_length()?))).collect();
+        Operand { length, ..operand }
     }
 
     pub fn local(&self, variable: &Variable) -> Local {

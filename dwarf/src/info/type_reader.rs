@@ -52,6 +52,12 @@ impl Die {
         TypeReader { die: self.clone(), depth: 0 }.type_of(self)
     }
 
+    /// The length of this dimension of an array, unless it is left open or computed.
+    pub fn constant_length(&self) -> Option<u64> {
+        let last = self.own(dw::DW_AT_upper_bound).and_then(constant);
+        self.own_number(dw::DW_AT_count).or(last.map(|last| last.wrapping_add(1)))
+    }
+
     /// The type that this entry defines, or this function's signature.
     pub fn as_type(&self) -> Type {
         self.unit.lazy.info.read_type(self.key(), 0)
@@ -178,10 +184,7 @@ impl TypeReader {
         let dimensions = self.die.children();
         let dimensions = dimensions.iter().filter(|child| child.tag() == dw::DW_TAG_subrange_type);
         dimensions.rev().take(MAX_NESTING).fold(self.type_of(&self.die), |element, dimension| {
-            let last = dimension.own(dw::DW_AT_upper_bound).and_then(constant);
-            element.array_of(
-                dimension.own_number(dw::DW_AT_count).or(last.map(|last| last.wrapping_add(1))),
-            )
+            element.array_of(dimension.constant_length())
         })
     }
 

@@ -6,6 +6,8 @@ mod spelling;
 use std::fmt;
 use std::sync::Arc;
 
+use crate::LocationExpr;
+
 /// Typedefs and qualifiers are followed this deep at most.
 const MAX_ALIASES: usize = 64;
 
@@ -22,6 +24,8 @@ pub(crate) enum Representation {
     OpaqueFloat,
     /// This scalar, with its bytes reversed. The kind is opaque, so that none is shown as stored.
     BigEndian(Type),
+    /// An array that has this many elements, at the position that the type was read for.
+    VariableLength(LocationExpr),
 }
 
 pub struct TypeInfo {
@@ -187,6 +191,14 @@ impl Type {
 
     pub(crate) fn is_vector(&self) -> bool {
         matches!(self.representation(), Representation::Vector)
+    }
+
+    /// The number of elements of a variable-length array, in the type of a [`crate::Variable`].
+    pub fn variable_length(&self) -> Option<&LocationExpr> {
+        match self.representation() {
+            Representation::VariableLength(length) => Some(length),
+            _ => None,
+        }
     }
 
     /// This scalar type, stored with its most significant byte first.

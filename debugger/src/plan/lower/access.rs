@@ -96,7 +96,7 @@ impl Lowerer<'_> {
                 error(pointer.span, "this points to void; cast it first, as in `*(int *)p`")
             }
             (Some(target), _) => Ok(target),
-            (None, Some((element, _))) => Ok(operand.retyped(element)),
+            (None, Some((element, _))) => Ok(operand.inner(element, operand.place.clone())),
             _ if operand.ty.signedness().is_some() => error(
                 pointer.span,
                 format!("this is {}, not a pointer; cast it first, as in `*(int *)p`", operand.ty),
@@ -113,7 +113,7 @@ impl Lowerer<'_> {
             _ => self.lower(object)?,
         };
         match (operand.address(), &object.kind) {
-            (Some(address), _) => Ok(Operand::value(operand.ty.pointer_to(), address)),
+            (Some(address), _) => Ok(operand.pointer(address)),
             // Whether a variable has an address can differ from one copy of a function to the next.
             (None, ExprKind::Name(_) | ExprKind::Member(..)) if operand.bit_size.is_none() => {
                 Ok(Operand::value(operand.ty.pointer_to(), Expr::fail("it is not in memory")))
@@ -201,13 +201,6 @@ impl Lowerer<'_> {
         const OUT_OF_RANGE: &str = "the index is out of range";
         let operand = self.lower(object)?;
         let mut operand = self.through_references(operand);
-        let element_at = |element: Type, start: Expr, position: Expr| match element.size {
-            Some(size) => Ok(Operand::in_memory(element, start.plus(position.times(size)))),
-            None => error(
-                object.span,
-                format!("the size of {element} is not known; cast the pointer first"),
-            ),
-        };
         let view = match self.view(&operand) {
             Some(View::Walk(walk)) => return self.search(walk, index),
             Some(View::Same(inner) | View::Pointer(inner)) => {
@@ -215,6 +208,13 @@ impl Lowerer<'_> {
                 None
             }
             view => view,
+        };
+        let element_at = |element: Type, start: Expr, position: Expr| {
+            let Some(size) = operand.inner(element.clone(), Place::Memory(0.into())).size() else {
+                let message = format!("the size of {element} is not known; cast the pointer first");
+                return error(object.span, message);
+            };
+            Ok(operand.inner(element, Place::Memory(start.plus(position.times(size)))))
         };
         let position = self.integer(index)?.word();
         match (view, operand.array(), operand.ty.pointee()) {

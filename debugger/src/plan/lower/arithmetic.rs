@@ -7,7 +7,7 @@ use nsdb_ebpf::plan::{Expr, FloatOp, Op};
 use super::access::exclusive;
 use super::{Lowered, Lowerer, error, truth_value};
 use crate::language::{Payload, View};
-use crate::operand::Operand;
+use crate::operand::{Operand, Place};
 
 /// An integer narrower than `int` becomes one.
 fn promoted(operand: &Operand) -> Type {
@@ -49,10 +49,9 @@ impl Lowerer<'_> {
             _ => operand,
         };
         let decayed = |target: &Type| {
-            Operand::value(
-                target.pointer_to(),
-                operand.address().unwrap_or_else(|| Expr::fail("it is not in memory")),
-            )
+            let address = operand.address().unwrap_or_else(|| Expr::fail("it is not in memory"));
+            let inner_lengths = operand.inner_lengths.clone();
+            Operand { inner_lengths, ..Operand::value(target.pointer_to(), address) }
         };
         match &operand.ty.resolved().kind {
             Kind::Array { element, .. } => Ok(decayed(element)),
@@ -261,9 +260,15 @@ impl Lowerer<'_> {
         right: Operand,
         span: Span,
     ) -> Lowered<Operand> {
-        let stride = |pointer: &Operand| {
-            pointer.ty.pointee().and_then(|target| target.size).unwrap_or(1).max(1)
+        let stride = || match left.target() {
+            Some(target) if target.array().is_some() || target.ty.composite().is_some() => {
+                let unknown = || format!("the size of {} is not known", target.ty);
+                target.size().map_or_else(|| error(span, unknown()), Ok)
+            }
+            // As in GNU C, a pointer to void or to a function moves by bytes.
+            target => Ok(target.and_then(|target| target.ty.size).unwrap_or(1).max(1).into()),
         };
+        let moved = |address| Operand { place: Place::Value(address), ..left.clone() };
         Ok(match (op, left.ty.is_pointer(), right.ty.is_pointer()) {
             _ if left.ty.is_float() || right.ty.is_float() => {
                 return error(span, "a pointer and a float cannot be combined");
@@ -272,17 +277,14 @@ impl Lowerer<'_> {
                 (op, true) => truth_value(right.word().binary(op, left.word())),
                 (op, false) => truth_value(left.word().binary(op, right.word())),
             },
-            (BinaryOp::Add, true, false) => {
-                Operand::value(left.ty.clone(), left.word().plus(right.word().times(stride(&left))))
-            }
+            (BinaryOp::Add, true, false) => moved(left.word().plus(right.word().times(stride()?))),
             (BinaryOp::Add, false, true) => return self.operate_on_pointer(op, right, left, span),
-            (BinaryOp::Subtract, true, false) => Operand::value(
-                left.ty.clone(),
-                left.word().minus(right.word().times(stride(&left))),
-            ),
+            (BinaryOp::Subtract, true, false) => {
+                moved(left.word().minus(right.word().times(stride()?)))
+            }
             (BinaryOp::Subtract, true, true) => Operand::value(
                 Type::integer(8, true),
-                left.word().minus(right.word()).binary(Op::Divide { signed: true }, stride(&left)),
+                left.word().minus(right.word()).binary(Op::Divide { signed: true }, stride()?),
             ),
             _ => {
                 return error(

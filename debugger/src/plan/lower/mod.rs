@@ -146,6 +146,7 @@ impl<'a> Lowerer<'a> {
         Operand {
             place: place.mapped(&mut keep),
             length: operand.length.clone().map(&mut keep),
+            inner_lengths: operand.inner_lengths.iter().cloned().map(&mut keep).collect(),
             ..operand
         }
     }

@@ -161,12 +161,8 @@ impl Lowerer<'_> {
 
     pub(super) fn size_of(&mut self, subject: &TypeOrExpr, span: Span) -> Lowered<Operand> {
         let (ty, operand) = self.type_of(subject)?;
-        let ty = operand.clone().map_or(ty, |operand| operand.dereferenced().ty);
-        let variable = || {
-            let (element, length) = operand?.array()?;
-            Some(length?.times(element.size?))
-        };
-        let Some(size) = ty.size.map(Expr::Const).or_else(variable) else {
+        let operand = operand.map(Operand::dereferenced);
+        let Some(size) = operand.map_or(ty.size.map(Expr::Const), |own| own.size()) else {
             return error(span, format!("the size of {ty} is not known"));
         };
         self.needs_frame |= size.constant().is_none();

@@ -1,5 +1,7 @@
 //! Building the read plan of an operand, within limits.
 
+mod arrays;
+
 use std::sync::Arc;
 
 use nsdb_dwarf::names;
@@ -9,19 +11,16 @@ use nsdb_ebpf::plan::{Expr, Stmt, Text, Vars};
 use super::read_plan::PointerTarget;
 use super::{ReadPlan, Scalar};
 use crate::language::{self, Payload, Subtypes, View};
-use crate::model::{Extent, ListKind, Settings, Value};
+use crate::model::{ListKind, Settings, Value};
 use crate::operand::{Operand, Place};
 
 /// A struct up to this size is captured in one read; a larger one, member by member.
 const WHOLE_OBJECT: u64 = 4096;
 /// How many reads one value's code may hold before its depth is lowered.
 const READS_PER_VALUE: usize = 400;
-const MAX_BLOCK: u64 = 16 << 10;
 const MAX_NODES: usize = 20_000;
 /// Each level is a BPF function call, and a container's own walk takes one more.
 const MAX_CONTAINER_NESTING: u32 = 3;
-/// Containers inside containers show fewer elements, or one hit could not hold them.
-const INNER_ELEMENTS: u32 = 32;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
@@ -194,11 +193,16 @@ impl ReadPlanner<'_> {
         }
         let is_standard =
             ty.resolved().name.as_deref().is_some_and(|name| name.starts_with("std::"));
-        let is_followed = context.depth > 0 && !ty.is_void() && (ty.size.is_some() || is_standard);
+        // Rust's `*const ()` is its pointer to void.
+        let is_void = ty.is_void() || ty.name.as_deref() == Some("()");
+        let is_followed = context.depth > 0 && !is_void && (object.size().is_some() || is_standard);
+        let pointed_to = operand.inner(ty.clone(), Place::Memory(var.get()));
         let target = match &ty.resolved().kind {
             Kind::Function { .. } => PointerTarget::Code,
             _ if is_reference && is_followed => {
-                return self.object(&ty, var.get(), deeper).after(vec![var.set(operand.word())]);
+                return self
+                    .object(&pointed_to, var.get(), deeper)
+                    .after(vec![var.set(operand.word())]);
             }
             _ if ty.is_character() && self.follows_text => PointerTarget::Text(
                 self.text(
@@ -210,7 +214,7 @@ impl ReadPlanner<'_> {
             ),
             _ if is_followed => PointerTarget::Object(
                 ty.resolved().name.as_deref().unwrap_or_default().into(),
-                self.object(&ty, var.get(), deeper).into(),
+                self.object(&pointed_to, var.get(), deeper).into(),
             ),
             _ => PointerTarget::None,
         };
@@ -218,13 +222,13 @@ impl ReadPlanner<'_> {
     }
 
     /// An object behind a pointer, as its most derived class.
-    fn object(&mut self, ty: &Type, address: Expr, mut context: Context) -> ReadPlan {
+    fn object(&mut self, object: &Operand, address: Expr, mut context: Context) -> ReadPlan {
+        let ty = &object.ty;
         self.reads += 1;
         let candidates =
             if is_polymorphic(ty) { (self.subtypes)(ty.resolved()) } else { Vec::new() };
         let table = context.vars.fresh();
-        let declared =
-            self.read_plan(&Operand::in_memory(ty.clone(), address.clone()), context.clone());
+        let declared = self.read_plan(object, context.clone());
         if candidates.is_empty() {
             return declared;
         }
@@ -309,105 +313,6 @@ impl ReadPlanner<'_> {
         }
     }
 
-    fn array(&mut self, operand: &Operand, mut context: Context) -> ReadPlan {
-        let Some((element, length)) = operand.array() else { return omitted() };
-        let is_text = element.is_character();
-        // `unsigned char` holds binary data as often as text, so it does not end at a zero.
-        let is_binary = element.signedness() == Some(false);
-        match (&operand.place, length.filter(|length| *length != Expr::Const(0) || !is_text)) {
-            (Place::Memory(address), Some(length)) if is_text && is_binary => {
-                self.text(Text::Counted { address: address.clone(), length }, true, &mut context)
-            }
-            (Place::Memory(address), capacity) if is_text => self.text(
-                Text::Terminated { address: address.clone(), capacity },
-                false,
-                &mut context,
-            ),
-            (Place::Memory(address), Some(count)) => {
-                self.slice(&element, address.clone(), count, context)
-            }
-            (Place::Memory(address), None) => self.pointer(
-                &Operand::value(element.pointer_to(), address.clone()),
-                Context { depth: 0, ..context },
-            ),
-            (Place::Bytes(bytes), _) if is_text => {
-                let bytes = bytes.split(|byte| *byte == 0).next().unwrap_or_default().to_vec();
-                ReadPlan::Constant(Value::Text { bytes, extent: Extent::Whole, address: None })
-            }
-            (Place::Value(Expr::Const(word)), Some(Expr::Const(count @ ..=8))) if is_text => {
-                let bytes = Place::Bytes(word.to_le_bytes()[..count as usize].into());
-                self.array(&Operand::new(operand.ty.clone(), bytes), context)
-            }
-            (place, Some(Expr::Const(count @ ..=4096))) => {
-                let item = |index| {
-                    Operand::new(
-                        element.clone(),
-                        place.at(index * element.size.unwrap_or(0).min(1 << 32)),
-                    )
-                };
-                ReadPlan::Items(
-                    ListKind::Array,
-                    (0..count).map(|index| self.read_plan(&item(index), context.clone())).collect(),
-                )
-            }
-            _ => ReadPlan::Constant(Value::unavailable("optimized out")),
-        }
-    }
-
-    fn item_limit(&self, context: &Context) -> u32 {
-        if context.loops == 0 {
-            self.limits.elements
-        } else {
-            self.limits.elements.min(INNER_ELEMENTS)
-        }
-    }
-
-    /// Elements that follow one another are captured in one read.
-    fn slice(
-        &mut self,
-        element: &Type,
-        address: Expr,
-        count: Expr,
-        mut context: Context,
-    ) -> ReadPlan {
-        let Some(size) = element.size.filter(|size| *size < 1 << 32) else {
-            return ReadPlan::Constant(Value::unavailable("the size of its elements is unknown"));
-        };
-        let (start, total, index) =
-            (context.vars.fresh(), context.vars.fresh(), context.vars.fresh());
-        let most =
-            if context.is_covered { self.limits.elements } else { self.item_limit(&context) };
-        let limit = count.constant().unwrap_or(u64::MAX).min(most.into());
-        let mut setup = vec![start.set(address), total.set(count)];
-        if !context.is_covered && size * limit <= MAX_BLOCK.max(8 * limit) {
-            self.reads += 1;
-            context.is_covered = true;
-            let length = total.get().at_most(limit).times(size);
-            setup.push(Stmt::Try(vec![Stmt::Capture {
-                address: start.get(),
-                length,
-                limit: (size * limit) as u32,
-            }]));
-        }
-        context.loops += 1;
-        let item = self.read_plan(
-            &Operand::in_memory(element.clone(), start.get().plus(index.get().times(size))),
-            context.clone(),
-        );
-        if context.loops > MAX_CONTAINER_NESTING + 2 && !item.capture().is_empty() {
-            return omitted();
-        }
-        ReadPlan::Sequence {
-            kind: ListKind::Array,
-            count: total.get(),
-            limit: limit as u32,
-            index,
-            step: Vec::new(),
-            item: item.into(),
-        }
-        .after(setup)
-    }
-
     fn tuple(&mut self, items: &[Operand], context: &Context) -> ReadPlan {
         ReadPlan::Items(
             ListKind::Tuple,
@@ -430,19 +335,7 @@ impl ReadPlanner<'_> {
             _ if context.containers == 0 || context.loops > MAX_CONTAINER_NESTING => omitted(),
             View::Text(_) => omitted(),
             View::Slice { element, address, count } => self.slice(&element, address, count, inside),
-            View::Indexed { count, item } => {
-                let (index, limit) = (inside.vars.fresh(), self.item_limit(&inside));
-                inside.loops += 1;
-                self.reads += 4;
-                ReadPlan::Sequence {
-                    kind: ListKind::Array,
-                    count,
-                    limit,
-                    index,
-                    step: Vec::new(),
-                    item: self.read_plan(&item(index.get()), inside).into(),
-                }
-            }
+            View::Indexed { count, item } => self.indexed(count, &*item, inside),
             View::Walk(walk) => {
                 let (index, limit) = (inside.vars.fresh(), self.item_limit(&inside));
                 inside.loops += 1;
