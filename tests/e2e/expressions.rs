@@ -39,3 +39,56 @@ fn variable_length_arrays_have_all_their_dimensions() {
     let cases = [("table", json!({"*": [0, 1, 2]})), ("table[1][2]", json!(102))];
     assert_printed(C_BUILDS[0], "grids.c", &line_of("grids.c", "passed"), &cases);
 }
+
+#[test]
+fn wide_strings_are_text() {
+    let label = json!({
+        "title": "Größe", "broken": [97, 0xd800], "brief": "é",
+        "lengthy": "longer than any small buffer", "view": "view",
+    });
+    let cases = [
+        ("name", json!("Größe")),
+        ("utf16", json!("a😀b")),
+        ("utf32", json!("λ😀")),
+        ("*label", label),
+        ("len(name)", json!(5)),
+        ("str(name, 2)", json!("Gr")),
+        ("label->lengthy[1]", json!(111)),
+    ];
+    for build in [CPP_BUILDS[1], CPP_BUILDS[2], Build("clang++ -std=c++20 -g")] {
+        assert_printed(build, "texts.cpp", "show", &cases);
+    }
+}
+
+#[test]
+fn wide_strings_compare_and_are_counted_by_content() {
+    let conditions = [
+        (r#"name == "Größe""#, "Größe"),
+        (r#"name == "end" && name != "ending" && name != "en""#, "end"),
+        ("name == label->title", "Größe"),
+        (r#"startswith(name, "en") && label->brief == "é""#, "end"),
+        (r#"contains(utf16, "😀b")"#, "Größe"),
+        (r#"!contains(utf16, "a")"#, "end"),
+    ];
+    let probes = conditions.map(|(condition, _)| format!("count show by name if {condition}"));
+    let probes: Vec<&str> =
+        probes.iter().map(String::as_str).chain(["break show print name"]).collect();
+    let run = launch(&CPP_BUILDS[1].of("texts.cpp"), &[], &probes, &[]);
+    for (probe, (condition, name)) in (1..).zip(conditions) {
+        assert_eq!((run.counts(probe), run.lost(probe)), (json!([[name, 1]]), 0), "{condition}");
+    }
+    assert_eq!(run.column(7, "/values/name"), json!(["Größe", "end"]));
+}
+
+#[test]
+fn a_buffer_keeps_the_bytes_after_a_zero() {
+    let probes = [
+        "count put by buf(key, size)",
+        "count put by str(key, size)",
+        r#"break put print buf(key, size) if buf(key, size) != "k""#,
+    ];
+    let run = launch(&CPP_BUILDS[1].of("texts.cpp"), &[], &probes, &[]);
+    assert_eq!(run.counts(1), json!([["k", 1], ["k\0a", 1], ["k\0b", 1]]));
+    assert_eq!(run.counts(2), json!([["k", 3]]));
+    assert_eq!(run.column(3, "/values/buf(key, size)"), json!(["k\0a", "k\0b"]));
+}

@@ -9,11 +9,13 @@ mod rust;
 #[cfg(test)]
 mod tests;
 mod view;
+mod wide;
 
 use nsdb_dwarf::types::Language;
 use nsdb_ebpf::plan::Vars;
 
 pub use self::view::{Candidate, Payload, Subtypes, View, Walk};
+pub use self::wide::{WideText, code_units, decode_wide, is_wide_character};
 use crate::operand::Operand;
 
 /// The operand as its language's programmers think of it, if it is one of their containers.

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use nsdb_dwarf::types::Type;
 use nsdb_ebpf::plan::{Expr, Stmt, Text, Var, Vars};
 
+use super::wide::WideText;
 use crate::operand::Operand;
 
 #[expect(clippy::large_enum_variant, reason = "a view is matched at once and never stored")]
@@ -15,6 +16,7 @@ pub enum View {
     Pointer(Operand),
     Tuple(Vec<Operand>),
     Text(Text),
+    WideText(WideText),
     Slice {
         element: Type,
         address: Expr,
@@ -65,6 +67,7 @@ impl View {
     pub fn length(&self, vars: &mut Vars) -> Option<Expr> {
         match self {
             View::Text(text) => Some(text.length(vars)),
+            View::WideText(text) => Some(text.length(vars)),
             View::Slice { count, .. } | View::Indexed { count, .. } => Some(count.clone()),
             View::Walk(walk) => Some(walk.count.clone()),
             View::Tuple(items) => Some((items.len() as u64).into()),

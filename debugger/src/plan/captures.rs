@@ -128,6 +128,7 @@ impl ProbeRequest<'_> {
             });
             let is_text = letters.nth(index) == Some('s');
             operand = match lowerer.string_of(&operand, is_text) {
+                None if is_text && lowerer.wide_string_of(&operand).is_some() => operand,
                 Some(super::StringSource::Read(text)) if is_text && !operand.ty.is_pointer() => {
                     Operand::text(text)
                 }

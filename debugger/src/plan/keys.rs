@@ -8,9 +8,9 @@ use nsdb_ebpf::KeyValue;
 use nsdb_ebpf::plan::{Expr, Key, Measure};
 
 use super::{Lowerer, StringSource};
-use crate::language::{Payload, View};
+use crate::language::{Payload, View, code_units};
 use crate::model::{Extent, Pointee, Value};
-use crate::value::{Scalar, SymbolNames};
+use crate::value::{Scalar, SymbolNames, wide_value};
 
 /// How a key is shown.
 #[derive(Clone, Debug)]
@@ -20,6 +20,8 @@ pub enum KeyStyle {
         to_code: bool,
     },
     Text,
+    /// Code units of this many bytes.
+    WideText(u8),
     /// The same for every hit at a site, so the row's label carries it.
     Constant(Value),
     /// The names of a Rust enum's cases, by number.
@@ -42,6 +44,9 @@ impl KeyStyle {
                 if let Some(name) = names.get(*number as usize) =>
             {
                 Value::Variant { name: name.clone(), payload: None }
+            }
+            (KeyStyle::WideText(size), KeyValue::Text { bytes, is_cut }) => {
+                wide_value(&code_units(bytes, *size), *size, *is_cut)
             }
             (_, KeyValue::Text { bytes, is_cut }) => Value::Text {
                 bytes: bytes.clone(),
@@ -70,6 +75,12 @@ pub(super) fn for_kernel(expr: Expr, phrase: &Phrase) -> Result<Expr, Diagnostic
 
 pub fn key_of(lowerer: &mut Lowerer, phrase: &Phrase) -> Result<(Key, KeyStyle), Diagnostic> {
     let operand = lowerer.lower(&phrase.expr)?;
+    if let Some(text) = lowerer.wide_string_of(&operand) {
+        return Ok((
+            Key::Text(text.bytes(&mut lowerer.vars)),
+            KeyStyle::WideText(text.unit_size()),
+        ));
+    }
     match lowerer.string_of(&operand, false) {
         Some(StringSource::Read(text)) => return Ok((Key::Text(text), KeyStyle::Text)),
         Some(StringSource::Known(bytes)) => {

@@ -1,9 +1,14 @@
 //! The statements that make a hit hold everything that a read plan will read.
 
-use nsdb_ebpf::plan::{Builtin, Expr, Stmt};
+use nsdb_ebpf::arch::PAGE_SIZE;
+use nsdb_ebpf::plan::{Builtin, Expr, Stmt, Var};
 
 use super::ReadPlan;
 use super::read_plan::PointerTarget;
+use crate::language::WideText;
+
+/// How many pages of a wide string are copied one by one.
+const MAX_PAGES: u64 = 8;
 
 /// Evaluates an expression only for what it leaves in the record.
 fn touch(expr: &Expr) -> Option<Stmt> {
@@ -20,6 +25,30 @@ fn touch(expr: &Expr) -> Option<Stmt> {
 
 fn attempt(statements: Vec<Stmt>) -> Vec<Stmt> {
     if statements.is_empty() { statements } else { vec![Stmt::Try(statements)] }
+}
+
+/// No helper stops at a wide terminator, so this copies all that the string could be. The page
+/// after its end may not be mapped, so each is copied apart.
+fn wide_text(text: &WideText, units: u32, [start, length, first]: [Var; 3]) -> Vec<Stmt> {
+    let size = u64::from(text.unit_size());
+    let count = text.count.clone().map_or(u64::from(units).into(), |own| own.at_most(units as u64));
+    let limit = units.saturating_mul(size as u32);
+    let mut statements = vec![start.set(text.address.clone()), length.set(count.times(size))];
+    if text.is_terminated {
+        for _ in 0..u64::from(limit).div_ceil(PAGE_SIZE).min(MAX_PAGES) {
+            let in_page = Expr::Const(PAGE_SIZE).minus(start.get().mask(PAGE_SIZE - 1));
+            let most = limit.min(PAGE_SIZE as u32);
+            statements.extend([
+                first.set(in_page.at_most(length)),
+                Stmt::Capture { address: start.get(), length: first.get(), limit: most },
+                start.set(start.get().plus(first)),
+                length.set(length.get().minus(first)),
+            ]);
+        }
+    }
+    let rest = Stmt::Capture { address: start.get(), length: length.get(), limit };
+    statements.push(Stmt::when(length.get(), vec![rest]));
+    statements
 }
 
 impl ReadPlan {
@@ -40,6 +69,7 @@ impl ReadPlan {
                     length: results.1,
                 }]
             }
+            ReadPlan::WideText { text, limit, variables } => wide_text(text, limit + 1, *variables),
             ReadPlan::Pointer { address, var, target, is_covered } => match target {
                 PointerTarget::Text(inner) | PointerTarget::Object(_, inner) => {
                     vec![var.set(address.clone()), Stmt::when(var.get(), inner.capture())]

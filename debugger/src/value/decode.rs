@@ -7,13 +7,26 @@ use nsdb_ebpf::{Fault, Interpreter, Machine, Outcome};
 
 use super::ReadPlan;
 use super::read_plan::PointerTarget;
-use crate::model::{Extent, ListKind, Pointee, Unavailable, Value};
+use crate::language::{WideText, decode_wide};
+use crate::model::{Extent, Integer, ListKind, Pointee, Unavailable, Value};
 
 /// Nested containers multiply, so one value has a limit of its own.
 const MAX_ITEMS: usize = 100_000;
 
 /// Names the function at a run-time address.
 pub type SymbolNames<'a> = &'a dyn Fn(u64) -> Option<String>;
+
+/// A wide string as text or, if its code units spell none, as their numbers.
+pub fn wide_value(units: &[u32], size: u8, is_cut: bool) -> Value {
+    let extent = if is_cut { Extent::Cut(None) } else { Extent::Whole };
+    let number = |unit: &u32| Value::Integer(Integer { bits: (*unit).into(), size, signed: false });
+    match decode_wide(units, size, is_cut) {
+        Some(text) => Value::Text { bytes: text.into(), extent, address: None },
+        None => {
+            Value::List { kind: ListKind::Array, items: units.iter().map(number).collect(), extent }
+        }
+    }
+}
 
 pub struct Decoder<'a> {
     interpreter: Interpreter<'a>,
@@ -43,6 +56,7 @@ impl<'a> Decoder<'a> {
             ReadPlan::Text { text, limit, trims_zeros, .. } => {
                 self.text(text, *limit as usize, *trims_zeros)?
             }
+            ReadPlan::WideText { text, limit, .. } => self.wide_text(text, (*limit).into())?,
             ReadPlan::Pointer { address, var, target, .. } => {
                 let address = self.interpreter.evaluate(address)?;
                 self.interpreter.set(*var, address);
@@ -121,6 +135,23 @@ impl<'a> Decoder<'a> {
         Ok(Value::Text { bytes, extent, address: None })
     }
 
+    fn wide_text(&mut self, text: &WideText, limit: u64) -> Outcome<Value> {
+        let (start, size) = (self.interpreter.evaluate(&text.address)?, text.unit_size());
+        let count =
+            text.count.as_ref().map_or(Ok(u64::MAX), |own| self.interpreter.evaluate(own))?;
+        let mut units = Vec::new();
+        for index in 0..count.min(limit + 1) {
+            let unit = Expr::Const(start.wrapping_add(index * u64::from(size))).load(size);
+            match self.interpreter.evaluate(&unit)? {
+                0 if text.is_terminated => break,
+                unit => units.push(unit as u32),
+            }
+        }
+        let is_cut = units.len() as u64 > limit;
+        units.truncate(limit as usize);
+        Ok(wide_value(&units, size, is_cut))
+    }
+
     fn pointer(&mut self, address: u64, target: &PointerTarget) -> Value {
         let target = match target {
             _ if address == 0 => Pointee::NotFollowed,
@@ -135,6 +166,7 @@ impl<'a> Decoder<'a> {
                 Value::Unavailable(Unavailable::NotCaptured) => {
                     Pointee::Value(Value::Unavailable(Unavailable::NotCaptured).into())
                 }
+                numbers @ Value::List { .. } => Pointee::Value(numbers.into()),
                 failure => return failure,
             },
             PointerTarget::Object(name, _)

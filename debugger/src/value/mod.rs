@@ -12,7 +12,7 @@ mod scalar;
 #[cfg(test)]
 mod tests;
 
-pub use decode::{Decoder, SymbolNames};
+pub use decode::{Decoder, SymbolNames, wide_value};
 pub use planner::{Limits, plan_read};
 pub use read_plan::ReadPlan;
 pub use scalar::Scalar;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use nsdb_ebpf::plan::{Expr, Node, Stmt, Text, Var};
 
 use super::Scalar;
+use crate::language::WideText;
 use crate::model::{ListKind, Value};
 
 #[derive(Clone, Debug)]
@@ -23,6 +24,12 @@ pub enum ReadPlan {
         limit: u32,
         trims_zeros: bool,
         results: (Var, Var),
+    },
+    /// `variables` are for its capture.
+    WideText {
+        text: WideText,
+        limit: u32,
+        variables: [Var; 3],
     },
     /// `target` finds the address in `var`.
     Pointer {
@@ -78,6 +85,9 @@ impl ReadPlan {
                 ([low].into_iter().chain(high).collect(), &[], vec![])
             }
             ReadPlan::Text { text, .. } => (text.operands(), &[], vec![]),
+            ReadPlan::WideText { text, .. } => {
+                ([&text.address].into_iter().chain(&text.count).collect(), &[], vec![])
+            }
             ReadPlan::Pointer {
                 address,
                 target: PointerTarget::Text(inner) | PointerTarget::Object(_, inner),

@@ -5,10 +5,11 @@ mod nodes;
 use std::rc::Rc;
 
 use nsdb_dwarf::names;
-use nsdb_dwarf::types::Type;
+use nsdb_dwarf::types::{Kind, Language, Type, TypeInfo};
 use nsdb_ebpf::plan::{Expr, Op, Text, Vars};
 
 use super::view::{Payload, View};
+use super::wide::{WideText, is_wide_character};
 use crate::operand::{Operand, Place};
 
 const MAX_ALTERNATIVES: u64 = 64;
@@ -70,8 +71,25 @@ fn sequence(pointer: Operand, count: Expr) -> Option<View> {
     let element = pointer.ty.pointee()?;
     Some(match element.is_character() {
         true => View::Text(Text::Counted { address: pointer.word(), length: count }),
+        false if is_wide_character(&element) => {
+            View::WideText(WideText::counted(element, pointer.word(), count))
+        }
         false => View::Slice { element, address: pointer.word(), count },
     })
+}
+
+/// The type of character in the name of a string class that has no members to tell it.
+fn character_in(name: &str) -> Option<Type> {
+    let own = name.split_once('<')?.1.split(',').next()?;
+    let (size, kind) = match own {
+        "char" => return Some(Type::char()),
+        "wchar_t" => (4, Kind::Integer { signed: true }),
+        "char16_t" => (2, Kind::Char { signed: false }),
+        "char32_t" => (4, Kind::Char { signed: false }),
+        _ => return None,
+    };
+    let (name, size) = (Some(own.into()), Some(size));
+    Some(Type::new(TypeInfo { name, size, language: Language::Cpp, kind }))
 }
 
 fn string(operand: &Operand) -> Option<View> {
@@ -82,35 +100,32 @@ fn string(operand: &Operand) -> Option<View> {
     }
     let (name, start) = (operand.ty.resolved().name.as_deref()?, operand.address()?);
     let word = |index: u64| start.clone().plus(index * 8).load(8);
-    let (long_data, long_length, short_data) =
+    let pointer = |character: Type, address| Operand::value(character.pointer_to(), address);
+    let (character, long_data, long_length, short_data) =
         match (operand.find(&["__l"]), operand.find(&["__s"])) {
-            (Some(long), Some(short))
-                if long.member("__data_")?.ty.pointee()?.is_character()
-                    && long.member("__data_")?.address()? != start =>
-            {
-                (
-                    long.member("__data_")?.word(),
-                    long.member("__size_")?.word(),
-                    short.member("__data_")?.address()?,
-                )
-            }
+            (Some(long), Some(short)) if long.member("__data_")?.address()? != start => (
+                long.member("__data_")?.ty.pointee()?,
+                long.member("__data_")?.word(),
+                long.member("__size_")?.word(),
+                short.member("__data_")?.address()?,
+            ),
             // Clang leaves `std::string` to the library's own debug information. The inline namespace
             // in its name is a promise that the layout will never change.
             _ if operand.ty.size.is_some() => return None,
-            _ if name.starts_with("std::__cxx11::basic_string<char,") => {
-                return Some(View::Text(Text::Counted { address: word(0), length: word(1) }));
+            _ if name.starts_with("std::__cxx11::basic_string<") => {
+                return sequence(pointer(character_in(name)?, word(0)), word(1));
             }
-            _ if name.starts_with("std::__1::basic_string<char,") => {
-                (word(2), word(1), start.clone().plus(1))
+            _ if name.starts_with("std::__1::basic_string<") => {
+                let character = character_in(name)?;
+                let short_data = start.clone().plus(character.size?);
+                (character, word(2), word(1), short_data)
             }
             _ => return None,
         };
     let first_byte = start.load(1);
     let is_long = first_byte.clone().mask(1);
-    Some(View::Text(Text::Counted {
-        address: is_long.clone().select(long_data, short_data),
-        length: is_long.select(long_length, first_byte.shift_right(1)),
-    }))
+    let data = pointer(character, is_long.clone().select(long_data, short_data));
+    sequence(data, is_long.select(long_length, first_byte.shift_right(1)))
 }
 
 fn span(operand: &Operand) -> Option<View> {

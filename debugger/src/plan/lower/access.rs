@@ -5,7 +5,7 @@ use nsdb_dwarf::types::{Language, Type};
 use nsdb_ebpf::plan::{Expr, Stmt};
 
 use super::{Lowered, Lowerer, error};
-use crate::language::{Payload, View, Walk};
+use crate::language::{Payload, View, Walk, WideText};
 use crate::operand::{Operand, Place};
 
 /// How many items of a linked container are passed to find one.
@@ -229,6 +229,10 @@ impl Lowerer<'_> {
                     &element_at(Type::char(), address, position)?,
                     OUT_OF_RANGE,
                 ))
+            }
+            (Some(View::WideText(WideText { element, address, count: Some(count), .. })), ..) => {
+                let unit = element_at(element, address, position.clone())?;
+                Ok(provided(position.below(count), &unit, OUT_OF_RANGE))
             }
             (Some(View::Indexed { count, item }), ..) => {
                 Ok(provided(position.clone().below(count), &item(position), OUT_OF_RANGE))

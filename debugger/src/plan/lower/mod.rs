@@ -7,6 +7,7 @@ mod names;
 mod strings;
 #[cfg(test)]
 mod tests;
+mod wide_strings;
 
 use nsdb_commands::{self as syntax, Diagnostic, ExprKind, IntegerLiteral, Span, UnaryOp};
 use nsdb_dwarf::types::Type;

@@ -4,15 +4,17 @@ use nsdb_commands::{self as syntax, Span, Word, did_you_mean};
 use nsdb_dwarf::types::{Language, Type};
 use nsdb_ebpf::plan::{Expr, Text};
 
+use super::wide_strings::wide_pattern;
 use super::{Lowered, Lowerer, error, truth_value};
-use crate::language::View;
+use crate::language::{View, WideText};
 use crate::operand::{Operand, Place};
 
-const FUNCTIONS: [(&str, &str); 6] = [
+const FUNCTIONS: [(&str, &str); 7] = [
     ("startswith", "startswith(STRING, \"prefix\")"),
     ("contains", "contains(STRING, \"part\")"),
     ("len", "len(STRING or CONTAINER)"),
     ("str", "str(POINTER) or str(POINTER, LENGTH)"),
+    ("buf", "buf(POINTER, LENGTH)"),
     ("sym", "sym(ADDRESS)"),
     ("at_return", "at_return(EXPR)"),
 ];
@@ -62,9 +64,8 @@ impl Lowerer<'_> {
         Some(StringSource::Read(text))
     }
 
-    fn string(&mut self, expr: &syntax::Expr) -> Lowered<StringSource> {
-        let operand = self.lower(expr)?;
-        self.string_of(&operand, true).map_or_else(|| not_a_string(&operand, expr.span), Ok)
+    fn as_string(&mut self, operand: &Operand, span: Span) -> Lowered<StringSource> {
+        self.string_of(operand, true).map_or_else(|| not_a_string(operand, span), Ok)
     }
 
     /// Equality by content, if these are strings.
@@ -74,6 +75,9 @@ impl Lowerer<'_> {
         right: &Operand,
         span: Span,
     ) -> Lowered<Option<Expr>> {
+        if let Some(is_equal) = self.wide_equality(left, right, span)? {
+            return Ok(Some(is_equal));
+        }
         let has_literal = [left, right]
             .iter()
             .any(|side| matches!(side.place, Place::Bytes(_)) && side.array().is_some());
@@ -106,11 +110,20 @@ impl Lowerer<'_> {
     pub(super) fn call(&mut self, name: &Word, arguments: &[syntax::Expr]) -> Lowered<Operand> {
         match (name.text.as_str(), arguments) {
             (test @ ("startswith" | "contains"), [subject, wanted]) => {
-                let StringSource::Known(pattern) = self.string(wanted)? else {
+                let pattern = self.lower(wanted)?;
+                let StringSource::Known(pattern) = self.as_string(&pattern, wanted.span)? else {
                     return error(wanted.span, "this must be a string in quotes");
                 };
+                let operand = self.lower(subject)?;
+                if let Some(text) = self.wide_string_of(&operand) {
+                    let pattern = wide_pattern(&text, &pattern, wanted.span)?;
+                    return Ok(truth_value(match test {
+                        "startswith" => text.starts_with(&pattern, &mut self.vars),
+                        _ => text.contains(&pattern, &mut self.vars),
+                    }));
+                }
                 let pattern = checked(&pattern, wanted.span)?;
-                Ok(truth_value(match (self.string(subject)?, test) {
+                Ok(truth_value(match (self.as_string(&operand, subject.span)?, test) {
                     (StringSource::Known(text), "startswith") => {
                         u64::from(text.starts_with(pattern)).into()
                     }
@@ -127,6 +140,7 @@ impl Lowerer<'_> {
                 Ok(Operand::value(Type::integer(8, true), self.length(subject)?))
             }
             ("str", [subject, limit @ ..]) if limit.len() <= 1 => self.str(subject, limit.first()),
+            ("buf", [subject, length]) => self.buf(subject, length),
             ("sym", [address]) => Ok(Operand::value(
                 Type::unknown_function().pointer_to(),
                 self.scalar(address)?.word(),
@@ -153,6 +167,9 @@ impl Lowerer<'_> {
     fn length(&mut self, subject: &syntax::Expr) -> Lowered<Expr> {
         let operand = self.lower(subject)?;
         let operand = self.through_references(operand);
+        if let Some(text) = self.wide_string_of(&operand) {
+            return Ok(text.length(&mut self.vars));
+        }
         let length = match (self.string_of(&operand, false), self.view(&operand)) {
             (Some(StringSource::Known(bytes)), _) => Some((bytes.len() as u64).into()),
             (Some(StringSource::Read(text)), _) => Some(text.length(&mut self.vars)),
@@ -165,18 +182,43 @@ impl Lowerer<'_> {
         )
     }
 
+    fn given_length(&mut self, length: &syntax::Expr) -> Lowered<Expr> {
+        let length = self.integer(length)?;
+        let is_signed = length.ty.signedness() == Some(true);
+        let is_negative = if is_signed { length.word().is_negative() } else { 0.into() };
+        Ok(is_negative.select(Expr::fail("the length is negative"), length.word()))
+    }
+
+    /// Exactly `length` bytes, even if some are zero.
+    fn buf(&mut self, subject: &syntax::Expr, length: &syntax::Expr) -> Lowered<Operand> {
+        let (operand, length) = (self.lower(subject)?, self.given_length(length)?);
+        Ok(Operand::text(match self.string_of(&operand, true) {
+            Some(StringSource::Read(Text::Counted { address, length: own })) => {
+                Text::Counted { address, length: length.at_most(own) }
+            }
+            Some(StringSource::Read(Text::Terminated { address, .. })) => {
+                Text::Counted { address, length }
+            }
+            Some(_) => return error(subject.span, "this is not in the target's memory"),
+            None => {
+                Text::Counted { address: self.scalar_of(operand, subject.span)?.word(), length }
+            }
+        }))
+    }
+
     fn str(&mut self, subject: &syntax::Expr, limit: Option<&syntax::Expr>) -> Lowered<Operand> {
         let operand = self.lower(subject)?;
-        let limit = limit.map(|limit| self.integer(limit)).transpose()?.map(|limit| {
-            let is_negative = if limit.ty.signedness() == Some(true) {
-                limit.word().is_negative()
-            } else {
-                0.into()
-            };
-            is_negative.select(Expr::fail("the length is negative"), limit.word())
-        });
+        let limit = limit.map(|limit| self.given_length(limit)).transpose()?;
         let shorter =
             |own: Option<Expr>| own.into_iter().chain(limit.clone()).reduce(Expr::at_most);
+        match self.wide_string_of(&operand) {
+            Some(_) if limit.is_none() => return Ok(operand),
+            Some(WideText { element, address, count, .. }) => {
+                let array = Operand::in_memory(element.array_of(None), address);
+                return Ok(Operand { length: shorter(count), ..array });
+            }
+            None => {}
+        }
         Ok(Operand::text(match self.string_of(&operand, true) {
             Some(StringSource::Known(_) | StringSource::Read(Text::ThreadName)) => {
                 return Ok(operand);

@@ -4,6 +4,7 @@ use nsdb_dwarf::types::Type;
 use nsdb_ebpf::plan::{Expr, Stmt, Text};
 
 use super::{Context, MAX_CONTAINER_NESTING, ReadPlanner, omitted};
+use crate::language::{WideText, is_wide_character};
 use crate::model::{Extent, ListKind, Value};
 use crate::operand::{Operand, Place};
 use crate::value::ReadPlan;
@@ -27,6 +28,13 @@ impl ReadPlanner<'_> {
                 false,
                 &mut context,
             ),
+            (Place::Memory(address), length) if is_wide_character(&element) => {
+                let capacity = length.filter(|length| *length != Expr::Const(0));
+                self.wide_text(
+                    WideText::terminated(element, address.clone(), capacity),
+                    &mut context,
+                )
+            }
             (Place::Memory(address), Some(count)) if element.size.is_none() => {
                 self.rows(operand, element, address.clone(), count, context)
             }

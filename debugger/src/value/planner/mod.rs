@@ -10,7 +10,7 @@ use nsdb_ebpf::plan::{Expr, Stmt, Text, Vars};
 
 use super::read_plan::PointerTarget;
 use super::{ReadPlan, Scalar};
-use crate::language::{self, Payload, Subtypes, View};
+use crate::language::{self, Payload, Subtypes, View, WideText, is_wide_character};
 use crate::model::{ListKind, Settings, Value};
 use crate::operand::{Operand, Place};
 
@@ -177,6 +177,12 @@ impl ReadPlanner<'_> {
         }
     }
 
+    fn wide_text(&mut self, text: WideText, context: &mut Context) -> ReadPlan {
+        self.reads += 2;
+        let variables = std::array::from_fn(|_| context.vars.fresh());
+        ReadPlan::WideText { text, limit: self.limits.string_size, variables }
+    }
+
     fn pointer(&mut self, operand: &Operand, mut context: Context) -> ReadPlan {
         let Some(object) = operand.target() else { return omitted() };
         let is_reference =
@@ -212,6 +218,10 @@ impl ReadPlanner<'_> {
                 )
                 .into(),
             ),
+            _ if is_wide_character(&ty) && self.follows_text => {
+                let text = WideText::terminated(ty.clone(), var.get(), None);
+                PointerTarget::Text(self.wide_text(text, &mut context).into())
+            }
             _ if is_followed => PointerTarget::Object(
                 ty.resolved().name.as_deref().unwrap_or_default().into(),
                 self.object(&pointed_to, var.get(), deeper).into(),
@@ -328,12 +338,13 @@ impl ReadPlanner<'_> {
             View::Pointer(operand) => self.pointer(&operand, context.elsewhere()),
             View::Tuple(items) => self.tuple(&items, &context),
             View::Text(text) if self.follows_text => self.text(text, false, &mut context),
+            View::WideText(text) if self.follows_text => self.wide_text(text, &mut context),
             View::Choice(cases) => {
                 let case = |(condition, payload)| (condition, self.payload(payload, &context));
                 ReadPlan::Choice(cases.into_iter().map(case).collect())
             }
             _ if context.containers == 0 || context.loops > MAX_CONTAINER_NESTING => omitted(),
-            View::Text(_) => omitted(),
+            View::Text(_) | View::WideText(_) => omitted(),
             View::Slice { element, address, count } => self.slice(&element, address, count, inside),
             View::Indexed { count, item } => self.indexed(count, &*item, inside),
             View::Walk(walk) => {
