@@ -39,7 +39,8 @@ pub const TOPICS: [(&str, &str); 2] = [
         "expressions",
         "C's operators, precedence, widths and signedness. `.` and `->` both follow pointers.\n\
          a[i]  *p  &x  p[0]@n  (struct order *)$arg1  sizeof x  PAID  5ms\n\
-         path == \"/login\"  startswith(s, \"x\")  contains(s, \"x\")  len(s)  str(p, n)  sym(p)\n\
+         path == \"/login\"  startswith(s, \"x\")  contains(s, \"x\")  len(s)\n\
+         str(p, n)  buf(p, n)  sym(p)\n\
          $arg1…  $pid  $tid  $comm  $uid  $gid  $cpu  $func  $rip and the other registers\n\
          $retval and $latency make a probe fire at return. Parameters, and what they point to,\n\
          then still mean their values at entry; at_return(*out) reads at the return instead.",
