@@ -92,3 +92,26 @@ fn a_buffer_keeps_the_bytes_after_a_zero() {
     assert_eq!(run.counts(2), json!([["k", 3]]));
     assert_eq!(run.column(3, "/values/buf(key, size)"), json!(["k\0a", "k\0b"]));
 }
+
+#[test]
+fn a_cast_between_a_class_and_its_base_moves_the_pointer() {
+    let cases = [
+        ("((Writer *)stream)->pending", json!(20)),
+        ("((Stream *)writer)->descriptor", json!(30)),
+        ("((Counted *)writer)->references", json!(2)),
+        ("((Counted *)stream)->references", json!(2)),
+        ("((Writer)*stream).pending", json!(20)),
+        ("((Link *)(BySize *)entry)->next", json!(5)),
+        ("(Stream *)none", json!(null)),
+        ("stream == writer && counted == stream", json!(1)),
+        ("(void *)stream == (void *)writer", json!(0)),
+    ];
+    for build in [CPP_BUILDS[1], CPP_BUILDS[2]] {
+        assert_printed(build, "bases.cpp", "copy", &cases);
+    }
+    let program = CPP_BUILDS[1].of("bases.cpp");
+    for (cast, why) in [("(Link *)entry", "more than one"), ("(Stream *)counted", "virtual base")] {
+        let probe = format!("break copy print {cast}");
+        assert_contains(&batch(nsdb(), &[&probe], &[program.to_str().unwrap()]).messages(), why);
+    }
+}

@@ -5,6 +5,7 @@ use nsdb_dwarf::types::{Kind, Type};
 use nsdb_ebpf::plan::{Expr, FloatOp, Op};
 
 use super::access::exclusive;
+use super::classes::to_common_base;
 use super::{Lowered, Lowerer, error, truth_value};
 use crate::language::{Payload, View};
 use crate::operand::{Operand, Place};
@@ -260,6 +261,7 @@ impl Lowerer<'_> {
         right: Operand,
         span: Span,
     ) -> Lowered<Operand> {
+        let [left, right] = to_common_base(left, right, span)?;
         let stride = || match left.target() {
             Some(target) if target.array().is_some() || target.ty.composite().is_some() => {
                 let unknown = || format!("the size of {} is not known", target.ty);
@@ -310,6 +312,7 @@ impl Lowerer<'_> {
         }
         let (condition, then, otherwise) =
             (self.condition(condition)?, self.scalar(then)?, self.scalar(otherwise)?);
+        let [then, otherwise] = to_common_base(then, otherwise, span)?;
         let is_enum = |operand: &Operand| matches!(operand.ty.resolved().kind, Kind::Enum(_));
         let ty = match [&then, &otherwise].into_iter().find(|branch| branch.ty.is_pointer()) {
             Some(pointer) => pointer.ty.clone(),

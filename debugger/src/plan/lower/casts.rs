@@ -4,6 +4,7 @@ use nsdb_commands::{self as syntax, TypeName};
 use nsdb_dwarf::types::{Kind, Type};
 use nsdb_ebpf::plan::{Expr, FloatOp};
 
+use super::classes::{as_class, as_class_pointer};
 use super::{Lowered, Lowerer, error};
 use crate::operand::{Operand, Place};
 
@@ -43,6 +44,7 @@ impl Lowerer<'_> {
         match &operand.ty.resolved().kind {
             // A cast is what gives a variable without debug information its type.
             Kind::Opaque(_) => Ok(operand.retyped(ty)),
+            _ if let Some(object) = as_class(&operand, &ty, name.span)? => Ok(object),
             _ if !is_scalar && matches!(operand.place, Place::Memory(_)) && !ty.is_void() => {
                 Ok(operand.retyped(ty))
             }
@@ -54,7 +56,8 @@ impl Lowerer<'_> {
             }
             _ => {
                 let scalar = self.scalar_of(operand, expr.span)?;
-                Ok(self.convert(&scalar, &ty))
+                let moved = as_class_pointer(&scalar, &ty, name.span)?;
+                Ok(moved.unwrap_or_else(|| self.convert(&scalar, &ty)))
             }
         }
     }

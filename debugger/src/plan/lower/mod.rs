@@ -3,6 +3,7 @@
 mod access;
 mod arithmetic;
 mod casts;
+mod classes;
 mod names;
 mod strings;
 #[cfg(test)]
