@@ -4,7 +4,7 @@ use gimli::constants as dw;
 
 use crate::arch::linking;
 use crate::info::{Die, Evaluator, IndexEntry, IndexKind};
-use crate::types::{Kind, Type};
+use crate::types::{Kind, Language, Type};
 use crate::{
     Binary, FileAddress, Location, LocationExpr, Operator, Position, Role, SourceLine, Storage,
     SymbolKind, Unavailable, Variable, names,
@@ -38,6 +38,26 @@ impl DeclarationKind {
             Self::NamedType => matches!(node.kind, IndexKind::Typedef | IndexKind::BaseType),
         }
     }
+}
+
+fn is_in_unit_of(die: &Die, near: Option<&Position>) -> bool {
+    let function = near.and_then(|near| near.function.as_ref()?.die.as_ref());
+    function.is_some_and(|function| std::ptr::eq(function.unit.lazy, die.unit.lazy))
+}
+
+/// The classes of C++'s library have constants with everyday names, such as `time`, `in` and `end`.
+/// Outside that library, the bare word does not mean one.
+fn is_out_of_reach(die: &Die, typed: &str, near: Option<&Position>) -> bool {
+    let is_inside = near.and_then(|near| near.function.as_ref()).map(|function| &function.name);
+    let in_class = || {
+        let scope = die.origin_chain().last().and_then(|declaration| declaration.parent());
+        scope.is_some_and(|scope| scope.tag() != dw::DW_TAG_namespace)
+    };
+    die.unit.language == Language::Cpp
+        && !typed.contains("::")
+        && !is_inside.is_some_and(|name| names::is_standard(name))
+        && die.qualified_name().is_some_and(|name| names::is_standard(&name))
+        && in_class()
 }
 
 impl Binary {
@@ -82,7 +102,14 @@ impl Binary {
         self.entries_named(typed, near, &|node| kind.includes(node)).first().map(Die::as_type)
     }
 
+    /// The first of [`Binary::enumerators`].
     pub fn enumerator(&self, typed: &str, near: Option<&Position>) -> Option<(Type, u64)> {
+        self.enumerators(typed, near).into_iter().next()
+    }
+
+    /// The enum constants that `typed` can mean from `near`, one for each value. There are several
+    /// only if the name is ambiguous.
+    pub fn enumerators(&self, typed: &str, near: Option<&Position>) -> Vec<(Type, u64)> {
         // A plain enum's constants may be written with its name, too.
         let own = names::stem(typed);
         let is_meant = |die: &Die| {
@@ -95,14 +122,26 @@ impl Binary {
                 .chain(in_enum)
                 .any(|name| names::is_suffix(typed, &name))
         };
-        let die = self
-            .entries_named(own, near, &|node| node.kind == IndexKind::Enumerator)
-            .into_iter()
-            .find(is_meant)?;
-        let ty = die.parent()?.as_type();
-        let Kind::Enum(enumeration) = &ty.kind else { return None };
-        let value = enumeration.members.iter().find(|(name, _)| name == own)?.1;
-        Some((ty, value))
+        let mut dies = self.entries_named(own, near, &|node| node.kind == IndexKind::Enumerator);
+        dies.retain(|die| is_meant(die) && !is_out_of_reach(die, typed, near));
+        let rank = |die: &Die| {
+            let name = die.qualified_name().unwrap_or_default();
+            (!is_in_unit_of(die, near), name != typed, names::is_standard(&name))
+        };
+        let best = dies.iter().map(rank).min();
+        let constant = |die: &Die| {
+            let ty = die.parent()?.as_type();
+            let Kind::Enum(enumeration) = &ty.kind else { return None };
+            let value = enumeration.members.iter().find(|(name, _)| name == own)?.1;
+            Some((ty, value))
+        };
+        let mut found: Vec<(Type, u64)> = Vec::new();
+        for (ty, value) in dies.iter().filter(|die| Some(rank(die)) == best).filter_map(constant) {
+            if found.iter().all(|(_, known)| *known != value) {
+                found.push((ty, value));
+            }
+        }
+        found
     }
 
     /// The global variables that `typed` can mean from `near`, each with where it is declared. There
@@ -115,6 +154,7 @@ impl Binary {
         let variables =
             |name| self.entries_named(name, near, &|node| node.kind == IndexKind::Variable);
         let mut dies = variables(typed);
+        dies.retain(|die| !is_out_of_reach(die, typed, near));
         if let Some((scope, name)) = typed.rsplit_once("::").filter(|_| dies.is_empty()) {
             dies = variables(name);
             dies.retain(|die| die.declared_at().is_some_and(|source| source.is_in(scope)));
@@ -151,9 +191,8 @@ impl Binary {
             dies.truncate(1);
         }
         let home = near.and_then(|near| near.source.as_ref().map(|source| source.file.clone()));
-        let home_unit = near.and_then(|near| Some(near.function.as_ref()?.die.as_ref()?.unit.lazy));
         let rank = |die: &Die| {
-            let is_home = home_unit.is_some_and(|lazy| std::ptr::eq(lazy, die.unit.lazy))
+            let is_home = is_in_unit_of(die, near)
                 || (home.is_some() && die.declared_at().map(|at| at.file) == home);
             (
                 !is_home,

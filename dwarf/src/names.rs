@@ -20,6 +20,21 @@ pub fn demangle(symbol: &str) -> Cow<'_, str> {
         .map_or(symbol.into(), Cow::from)
 }
 
+/// A C++ function's name with its parameters, which tell overloads apart; else as `demangle`.
+pub fn demangle_with_parameters(symbol: &str) -> Cow<'_, str> {
+    let is_rust = !symbol.contains("_GLOBAL__N") && rustc_demangle::try_demangle(symbol).is_ok();
+    let options = cpp_demangle::DemangleOptions::new().no_return_type();
+    let parsed = (symbol.starts_with("_Z") && !is_rust).then(|| cpp_demangle::Symbol::new(symbol));
+    let name = parsed.and_then(|parsed| parsed.ok()?.demangle_with_options(&options).ok());
+    name.map_or_else(|| demangle(symbol), Cow::from)
+}
+
+/// Whether the name is in C++'s or Rust's standard library, which is compiled into programs.
+pub fn is_standard(qualified: &str) -> bool {
+    let name = qualified.trim_start_matches('<');
+    ["std::", "core::", "alloc::", "__gnu_cxx::"].iter().any(|root| name.starts_with(root))
+}
+
 const CLONE_MARKS: [&str; 8] = [
     ".isra.",
     ".constprop.",

@@ -12,6 +12,7 @@ use crate::{Function, Location, LocationExpr, Moment, Position, Storage, Unavail
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
 const MAX_BLOCK_DEPTH: usize = 64;
+const MAX_BLOCKS: usize = 10_000;
 
 #[derive(Clone, Debug)]
 pub struct Variable {
@@ -131,6 +132,23 @@ impl Position {
             ));
         }
         variables
+    }
+
+    /// Whether the function has a local of this name in any block, open here or not.
+    pub fn declares(&self, name: &str) -> bool {
+        let Some(die) = self.function.as_ref().and_then(|function| function.die.as_ref()) else {
+            return false;
+        };
+        let mut scopes: Vec<Die> = die.origin_chain().collect();
+        for _ in 0..MAX_BLOCKS {
+            let Some(scope) = scopes.pop() else { break };
+            if locals_of(&scope).iter().any(|local| local.name().as_deref() == Some(name)) {
+                return true;
+            }
+            let children = scope.children().into_iter();
+            scopes.extend(children.filter(|child| child.tag() == dw::DW_TAG_lexical_block));
+        }
+        false
     }
 
     fn describe(

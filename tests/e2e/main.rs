@@ -16,6 +16,7 @@ mod languages;
 mod library;
 mod locations;
 mod losses;
+mod names;
 mod oracle;
 mod overhead;
 mod programs;

@@ -5,6 +5,7 @@ use nsdb_dwarf::Role as Kept;
 use nsdb_ebpf::plan::{Expr, Key, Measure, Stmt, Text};
 
 use super::keys::for_kernel;
+use super::lower::refuse_function;
 use super::{Item, KeyStyle, Local, Lowerer, Phase, Scope, key_of, measure_of};
 use crate::operand::Operand;
 use crate::value::{Limits, ReadPlan};
@@ -126,7 +127,11 @@ impl ProbeRequest<'_> {
             let mut letters = format.iter().filter_map(|part| {
                 if let FormatPart::Conversion(own) = part { Some(own.letter) } else { None }
             });
-            let is_text = letters.nth(index) == Some('s');
+            let letter = letters.nth(index);
+            if letter != Some('p') {
+                refuse_function(&operand, phrase.expr.span)?;
+            }
+            let is_text = letter == Some('s');
             operand = match lowerer.string_of(&operand, is_text) {
                 None if is_text && lowerer.wide_string_of(&operand).is_some() => operand,
                 Some(super::StringSource::Read(text)) if is_text && !operand.ty.is_pointer() => {

@@ -1,7 +1,7 @@
 //! Looking names up across a program's modules.
 
 use std::cell::{OnceCell, RefCell};
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
 use nsdb_commands::TypeTag;
@@ -13,6 +13,8 @@ use super::{Globals, LocationLowerer, Registers};
 use crate::language::Candidate;
 use crate::operand::Operand;
 use crate::target::Module;
+
+const MAX_LISTED: usize = 8;
 
 /// What is slow to find and the same at every site, shared by the scopes of one command.
 type SubtypeCache = Rc<RefCell<HashMap<(u32, String), Vec<DynamicType>>>>;
@@ -87,60 +89,93 @@ impl ProgramGlobals {
     fn variable_in(&self, module: &Module, name: &str) -> Result<Option<Variable>, String> {
         let mut found = module.binary().globals_named(name, self.near.as_ref());
         if found.len() > 1 {
-            let places: Vec<String> = found
-                .iter()
-                .filter_map(|(_, source)| {
-                    Some(format!(
-                        "'{}'::{}",
-                        source.as_ref()?.file_name(),
-                        names::components(name).pop()?
-                    ))
-                })
-                .collect();
-            return Err(format!("`{name}` is ambiguous; write one of {}", places.join(", ")));
+            let places = found.iter().filter_map(|(_, source)| {
+                Some(format!(
+                    "'{}'::{}",
+                    source.as_ref()?.file_name(),
+                    names::components(name).pop()?
+                ))
+            });
+            return Err(ambiguous(name, places));
         }
         Ok(found.pop().map(|(variable, _)| variable))
     }
 
-    fn function_in(&self, module: &Module, name: &str) -> Option<Operand> {
-        let function = module
-            .binary()
-            .functions_named(name)
-            .into_iter()
-            .find(|function| !function.is_inlined && !function.is_resolver)?;
-        let address =
-            self.lower(module, |lowerer| lowerer.expr(&LocationExpr::Address(function.entry)));
-        Some(Operand::in_memory(
-            function.signature().unwrap_or_else(Type::unknown_function),
-            address,
-        ))
+    fn constant_in(&self, module: &Module, name: &str) -> Result<Option<Operand>, String> {
+        let mut found = module.binary().enumerators(name, self.near.as_ref());
+        if found.len() > 1 {
+            let spelled = |(ty, value): &(Type, u64)| match &ty.name {
+                Some(owner) => format!("{owner}::{}", names::stem(name)),
+                None => (*value as i64).to_string(),
+            };
+            return Err(ambiguous(name, found.iter().map(spelled)));
+        }
+        Ok(found.pop().map(|(ty, value)| Operand::value(ty, value)))
     }
+
+    /// With `is_exact`, only a function whose whole name that is.
+    fn function_in(
+        &self,
+        module: &Module,
+        name: &str,
+        is_exact: bool,
+    ) -> Result<Option<Operand>, String> {
+        let mut found = module.binary().functions_named(name);
+        found.retain(|function| {
+            let is_meant = match is_exact {
+                true => names::generic_form(&function.name) == names::generic_form(name),
+                false => name.contains("::") || !names::is_standard(&function.name),
+            };
+            is_meant && !function.is_inlined && !function.is_resolver
+        });
+        let meanings: BTreeSet<String> =
+            found.iter().map(|function| names::generic_form(&function.name)).collect();
+        if meanings.len() > 1 {
+            return Err(ambiguous(name, meanings.into_iter()));
+        }
+        Ok(found.first().map(|function| {
+            let address =
+                self.lower(module, |lowerer| lowerer.expr(&LocationExpr::Address(function.entry)));
+            Operand::in_memory(function.signature().unwrap_or_else(Type::unknown_function), address)
+        }))
+    }
+}
+
+fn ambiguous(name: &str, meanings: impl Iterator<Item = String>) -> String {
+    let meanings: Vec<String> = meanings.take(MAX_LISTED).collect();
+    format!("`{name}` is ambiguous; write one of {}", meanings.join(", "))
 }
 
 impl Globals for ProgramGlobals {
     fn value(&self, name: &str) -> Result<Option<Operand>, String> {
+        let has_symbol = |module: &Module| {
+            module.binary().own_symbols().iter().any(|symbol| symbol.name == name)
+        };
+        let searched = self
+            .modules
+            .iter()
+            .enumerate()
+            .filter(|(index, module)| self.is_close(*index, module) || has_symbol(module));
         let mut untyped = None;
-        for (index, module) in self.modules.iter().enumerate() {
-            let binary = module.binary();
-            if !self.is_close(index, module)
-                && !binary.own_symbols().iter().any(|symbol| symbol.name == name)
-            {
-                continue;
-            }
+        for (index, module) in searched.clone() {
             if let Some(variable) = self.variable_in(module, name)? {
                 return Ok(Some(self.lower(module, |lowerer| lowerer.operand(&variable))));
-            } else if let Some((ty, value)) = binary.enumerator(name, self.near.as_ref()) {
-                return Ok(Some(Operand::value(ty, value)));
-            } else if let Some(function) = self.function_in(module, name) {
+            } else if index == 0 && self.near.as_ref().is_some_and(|near| near.declares(name)) {
+                return Err(format!(
+                    "`{name}` is a local that is not in scope here; give a line inside its block"
+                ));
+            } else if let Some(constant) = self.constant_in(module, name)? {
+                return Ok(Some(constant));
+            } else if let Some(function) = self.function_in(module, name, true)? {
                 return Ok(Some(function));
             }
             untyped = untyped.or_else(|| {
-                binary
-                    .symbol_variable(name)
-                    .map(|variable| self.lower(module, |lowerer| lowerer.operand(&variable)))
+                let variable = module.binary().symbol_variable(name)?;
+                Some(self.lower(module, |lowerer| lowerer.operand(&variable)))
             });
         }
-        Ok(untyped)
+        let mut by_suffix = searched.map(|(_, module)| self.function_in(module, name, false));
+        untyped.map(Ok).or_else(|| by_suffix.find_map(Result::transpose)).transpose()
     }
 
     fn type_named(&self, tag: Option<TypeTag>, name: &str) -> Option<Type> {

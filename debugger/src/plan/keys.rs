@@ -7,6 +7,7 @@ use nsdb_dwarf::types::{Kind, Type};
 use nsdb_ebpf::KeyValue;
 use nsdb_ebpf::plan::{Expr, Key, Measure};
 
+use super::lower::refuse_function;
 use super::{Lowerer, StringSource};
 use crate::language::{Payload, View, code_units};
 use crate::model::{Extent, Pointee, Value};
@@ -75,6 +76,7 @@ pub(super) fn for_kernel(expr: Expr, phrase: &Phrase) -> Result<Expr, Diagnostic
 
 pub fn key_of(lowerer: &mut Lowerer, phrase: &Phrase) -> Result<(Key, KeyStyle), Diagnostic> {
     let operand = lowerer.lower(&phrase.expr)?;
+    refuse_function(&operand, phrase.expr.span)?;
     if let Some(text) = lowerer.wide_string_of(&operand) {
         return Ok((
             Key::Text(text.bytes(&mut lowerer.vars)),
@@ -117,7 +119,9 @@ pub fn key_of(lowerer: &mut Lowerer, phrase: &Phrase) -> Result<(Key, KeyStyle),
 
 /// A float is measured by its whole part.
 pub fn measure_of(lowerer: &mut Lowerer, phrase: &Phrase) -> Result<Measure, Diagnostic> {
-    let mut scalar = lowerer.scalar(&phrase.expr)?;
+    let operand = lowerer.lower(&phrase.expr)?;
+    refuse_function(&operand, phrase.expr.span)?;
+    let mut scalar = lowerer.scalar_of(operand, phrase.expr.span)?;
     if scalar.ty.pointee().is_some_and(|target| target.is_character()) {
         return Err(Diagnostic::new(
             phrase.expr.span,

@@ -51,15 +51,26 @@ fn add_symbols(
     kind: NameKind,
     matches: &NameMatcher,
 ) {
-    let mut seen: BTreeSet<String> =
+    let described: BTreeSet<String> =
         found.iter().map(|own| names::generic_form(&own.name)).collect();
+    let mut seen = BTreeSet::new();
     for symbol in binary.own_symbols() {
         if kind != if symbol.is_code() { NameKind::Function } else { NameKind::Variable } {
             continue;
         }
-        let name = names::demangle(names::without_clone_suffix(symbol.name));
-        if matches(&name) && seen.insert(names::generic_form(&name)) {
-            let (text, address) = (name.to_string(), Some(symbol.address.0));
+        let whole = names::without_clone_suffix(symbol.name);
+        let name = names::demangle(whole);
+        // No call begins at a part that was split off.
+        if names::is_fragment(symbol.name) || !matches(&name) {
+            continue;
+        }
+        let is_listed = described.contains(&names::generic_form(&name))
+            && (!symbol.is_code()
+                || binary.function_at(symbol.address).is_some_and(|own| own.is_described()));
+        let text =
+            names::demangle_with_parameters(whole).into_owned() + &symbol.name[whole.len()..];
+        if !is_listed && seen.insert((text.clone(), symbol.address)) {
+            let address = Some(symbol.address.0);
             found.push(Declaration { name: name.into_owned(), text, source: None, address });
         }
     }

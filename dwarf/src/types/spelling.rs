@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use super::{Composite, Keyword, Kind, Language, MemberRole, Type};
+use super::{Composite, Keyword, Kind, Language, Member, MemberRole, Type};
 
 /// Corrupt input can make a pointer point to itself.
 const MAX_DEPTH: usize = 12;
@@ -29,6 +29,18 @@ struct Style {
     expand: bool,
     indent: usize,
     depth: usize,
+}
+
+/// A Rust variant's fields: `(u8, u8)` or ` { x: u8, y: u8 }`.
+fn variant_fields(fields: &[Member]) -> String {
+    let list =
+        |spell: &dyn Fn(&Member) -> String| fields.iter().map(spell).collect::<Vec<_>>().join(", ");
+    let named = |field: &Member| format!("{}: {}", field.name.as_deref().unwrap_or("_"), field.ty);
+    match fields.first().map(|first| first.name.as_deref()) {
+        None => String::new(),
+        Some(None | Some("__0")) => format!("({})", list(&|field| field.ty.to_string())),
+        Some(_) => format!(" {{ {} }}", list(&named)),
+    }
 }
 
 impl Type {
@@ -141,9 +153,7 @@ impl Type {
         }
         for (_, case) in composite.variants.iter().flat_map(|variants| &variants.cases) {
             let fields = case.ty.composite().map_or(&[][..], |payload| &payload.members);
-            let types: Vec<String> = fields.iter().map(|field| field.ty.to_string()).collect();
-            let payload =
-                if types.is_empty() { String::new() } else { format!("({})", types.join(", ")) };
+            let payload = variant_fields(fields);
             let _ = writeln!(text, "{margin}    {}{payload},", case.name.as_deref().unwrap_or("?"));
         }
         text + &margin + "}"

@@ -6,7 +6,7 @@ use nsdb_ebpf::plan::{Expr, FloatOp, Op};
 
 use super::access::exclusive;
 use super::classes::to_common_base;
-use super::{Lowered, Lowerer, error, truth_value};
+use super::{Lowered, Lowerer, error, refuse_function, truth_value};
 use crate::language::{Payload, View};
 use crate::operand::{Operand, Place};
 
@@ -40,6 +40,23 @@ fn comparison(op: BinaryOp, signed: bool) -> (Op, bool) {
         BinaryOp::Less | BinaryOp::Greater => (Op::Less { signed }, op == BinaryOp::Greater),
         _ => (Op::LessOrEqual { signed }, op == BinaryOp::GreaterOrEqual),
     }
+}
+
+/// A function's name goes with an address or, to make another address, with a constant.
+fn check_functions(op: BinaryOp, sides: [(&Operand, &syntax::Expr); 2]) -> Lowered<()> {
+    const LOWEST_ADDRESS: i64 = 4096;
+    for [(own, expr), (other, _)] in [sides, [sides[1], sides[0]]] {
+        let is_word = other.ty.size == Some(8) && other.ty.signedness().is_some();
+        let is_fitting = match other.word().constant().filter(|_| other.ty.signedness().is_some()) {
+            Some(constant) => !op.is_comparison() || constant as i64 >= LOWEST_ADDRESS,
+            None if other.ty.signedness().is_some() => is_word && op != BinaryOp::Add,
+            None => true,
+        };
+        if !is_fitting && matches!(expr.kind, ExprKind::Name(_)) {
+            refuse_function(own, expr.span)?;
+        }
+    }
+    Ok(())
 }
 
 impl Lowerer<'_> {
@@ -89,6 +106,7 @@ impl Lowerer<'_> {
     /// Non-zero when the expression holds.
     pub fn condition(&mut self, expr: &syntax::Expr) -> Lowered<Expr> {
         let operand = self.lower(expr)?;
+        refuse_function(&operand, expr.span)?;
         if let Some(is_empty) =
             self.is_case(&operand, &|name| matches!(name, "nil" | "nullopt" | "None"))
         {
@@ -164,7 +182,11 @@ impl Lowerer<'_> {
             };
             let is_equal = match case {
                 Some(condition) => condition.differs(0),
-                None => self.lower(right).and_then(|second| self.equality(first, second, span))?,
+                None => {
+                    let second = self.beside(&first, right)?;
+                    check_functions(op, [(&first, left), (&second, right)])?;
+                    self.equality(first, second, span)?
+                }
             };
             return Ok(truth_value(if op == BinaryOp::Equal {
                 is_equal
@@ -180,8 +202,23 @@ impl Lowerer<'_> {
                 "strings compare with `==` and `!=` only; see also `startswith` and `contains`",
             );
         }
-        let (first, second) = (self.scalar_of(first, left.span)?, self.scalar(right)?);
+        let second = self.beside(&first, right)?;
+        check_functions(op, [(&first, left), (&second, right)])?;
+        let (first, second) =
+            (self.scalar_of(first, left.span)?, self.scalar_of(second, right.span)?);
         self.operate(op, first, second, span)
+    }
+
+    /// Beside an enum, a name is that of its own constant before any other global's.
+    fn beside(&mut self, other: &Operand, expr: &syntax::Expr) -> Lowered<Operand> {
+        let scope = self.entry.as_ref().map_or(self.scope, |entry| entry.scope);
+        if let (Kind::Enum(own), ExprKind::Name(name)) = (&other.ty.resolved().kind, &expr.kind)
+            && let Some((_, value)) = own.members.iter().find(|(constant, _)| constant == name)
+            && scope.local(name).is_none()
+        {
+            return Ok(Operand::value(other.ty.clone(), *value));
+        }
+        self.lower(expr)
     }
 
     /// 1 if the operands are equal, and 0 if not.

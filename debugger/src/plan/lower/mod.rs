@@ -15,6 +15,7 @@ use nsdb_dwarf::types::Type;
 use nsdb_ebpf::plan::{Expr, Vars};
 
 pub use self::access::member_names;
+pub(super) use self::names::refuse_function;
 pub use self::strings::StringSource;
 use super::{Local, Scope};
 use crate::language::{self, View};

@@ -2,7 +2,7 @@
 
 use nsdb_commands::{Derivation, ExprKind, Span, TypeName, TypeOrExpr, did_you_mean};
 use nsdb_dwarf::arch::Register;
-use nsdb_dwarf::types::Type;
+use nsdb_dwarf::types::{Kind, Type};
 use nsdb_ebpf::plan::{Builtin, Expr, Text};
 
 use super::{Lowered, Lowerer, error};
@@ -10,6 +10,17 @@ use crate::arch;
 use crate::operand::Operand;
 
 const EVERYWHERE: [&str; 6] = ["pid", "tid", "comm", "uid", "gid", "cpu"];
+
+/// A variable that is out of scope often has a function's name, such as `link` or `index`.
+pub fn refuse_function(operand: &Operand, span: Span) -> Lowered<()> {
+    match operand.ty.resolved().kind {
+        Kind::Function { .. } => error(
+            span,
+            "this is a function, and no variable of its name is in scope; `&` gives its address",
+        ),
+        _ => Ok(()),
+    }
+}
 
 impl Lowerer<'_> {
     pub(super) fn name(&mut self, name: &str, span: Span) -> Lowered<Operand> {
