@@ -26,6 +26,7 @@ mod ifuncs;
 mod info;
 mod languages;
 mod line_sites;
+mod loading;
 mod location;
 mod lsda;
 pub mod names;

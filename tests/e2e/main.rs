@@ -29,4 +29,5 @@ mod syscalls;
 mod tail_calls;
 mod terminal;
 mod transcripts;
+mod unloading;
 mod values;

@@ -10,7 +10,8 @@ use super::Debugger;
 use crate::engine::{Frame, LiveMachine};
 use crate::model::{Error, Evaluation, Pointee, Result, Source, TypeInfo, Value};
 use crate::operand::Operand;
-use crate::plan::{Lowerer, Scope};
+use crate::plan::{Lowerer, ProgramGlobals, Scope};
+use crate::target::Space;
 use crate::value::{Decoder, Limits};
 
 /// How many more reads a value gets when it is asked for than when every hit captures it.
@@ -133,11 +134,11 @@ impl Debugger {
         frame: Option<Frame<'a>>,
         work: impl FnOnce(&mut Lowerer, Operand, &dyn Machine, &Reader) -> Result<T, Diagnostic>,
     ) -> Result<(T, Reader<'a>), Diagnostic> {
+        let hit = frame.and_then(|frame| frame.inspection().hit.as_ref());
+        let home = hit.and_then(|hit| Some(hit.site()?.0.module.as_ref()?.number));
         let mut live = self.live();
-        if let Some(live) = &mut live {
-            let hit = frame.and_then(|frame| frame.inspection().hit.as_ref());
-            live.home = hit.and_then(|hit| Some(hit.site()?.0.module.as_ref()?.number));
-        }
+        live.iter_mut().for_each(|live| live.home = home);
+        let space = live.as_ref().map(|live| live.space.clone());
         let run = |lowerer: &mut Lowerer, in_hit: Option<&dyn Machine>| {
             let operand = lowerer.lower(&phrase.expr)?;
             let needs_frame =
@@ -155,8 +156,22 @@ impl Debugger {
             Some(frame) => {
                 frame.lowering(&phrase.expr, |lowerer, machine| run(lowerer, Some(machine)))
             }
-            None => run(&mut Lowerer::new(&self.global_scope()), None),
+            None => run(&mut Lowerer::new(&self.live_scope(space.as_deref())), None),
         }
+    }
+
+    /// The globals, where a library that is loaded now hides one that was closed.
+    fn live_scope(&self, space: Option<&Space>) -> Scope {
+        let Some(space) = space.filter(|_| self.opened.is_none()) else {
+            return self.global_scope();
+        };
+        let mut modules = self.target.modules();
+        for (module, _) in space.modules() {
+            let is_new = modules.iter().all(|known| known.number != module.number);
+            modules.extend((is_new && module.file.is_some()).then_some(module));
+        }
+        modules.sort_by_key(|module| space.bias(module.number).is_none());
+        Scope::of_globals(Rc::new(ProgramGlobals::new(modules)))
     }
 
     /// The scopes in which a type question is tried: the frame's, or else each probe's.

@@ -224,7 +224,7 @@ impl LiveMachine {
     pub fn new(target: &Target, process: &Process) -> Option<LiveMachine> {
         Some(LiveMachine {
             thread: process.live_thread()?,
-            space: target.space(process.pid),
+            space: target.space(process.pid).current(process, &target.registry),
             home: None,
         })
     }
@@ -232,10 +232,10 @@ impl LiveMachine {
 
 impl Machine for LiveMachine {
     fn read_some(&self, address: u64, buffer: &mut [u8]) -> Outcome<usize> {
-        let read = self
-            .space
-            .read_constant(address, buffer)
-            .or_else(|| Process::read_memory(self.thread, address, buffer));
+        let original =
+            self.space.is_instruction(address).then(|| self.space.read_constant(address, buffer));
+        let read =
+            original.flatten().or_else(|| Process::read_memory(self.thread, address, buffer));
         read.ok_or(Fault::Unreadable(address))
     }
 

@@ -15,7 +15,7 @@ use super::hit::HitView;
 use super::unwind::{Activation, unwind};
 use crate::model::{FrameLabel, HitReport};
 use crate::operand::Operand;
-use crate::plan::{LocationLowerer, ProgramGlobals, Registers, Rescope, Scope, StackSource};
+use crate::plan::{Local, LocationLowerer, ProgramGlobals, Registers, Rescope, Scope, StackSource};
 use crate::target::{Space, Target, kernel};
 
 /// Callers whose call sites are followed to find what a register held at entry.
@@ -156,6 +156,7 @@ fn scope_in(
         .get_or_init(|| position.variables())
         .iter()
         .map(|variable| lowerer.local(variable))
+        .map(|local| Local { operand: globals.checked(module, local.operand), ..local })
         .collect();
     if let Some(function) = &position.function {
         scope.description = format!("in {}", function.name);
@@ -218,9 +219,8 @@ impl Inspection {
                 .ok()?;
             Some((register_word(register.0)?, value))
         };
-        let uses_entry = |local: &crate::plan::Local| {
-            local.operand.place.any(&|part| matches!(part, Expr::EntryWord(_)))
-        };
+        let uses_entry =
+            |local: &Local| local.operand.place.any(&|part| matches!(part, Expr::EntryWord(_)));
         let passed = if site.scope.locals.iter().any(uses_entry) {
             Register::general().filter_map(passed).collect()
         } else {

@@ -7,11 +7,12 @@ use std::rc::Rc;
 use nsdb_commands::TypeTag;
 use nsdb_dwarf::types::Type;
 use nsdb_dwarf::{DeclarationKind, DynamicType, LocationExpr, Position, Variable, names};
-use nsdb_ebpf::plan::Expr;
+use nsdb_ebpf::plan::{Builtin, Expr};
 
+use super::unloading::{checked_bias, checked_thread_local, may_come_and_go};
 use super::{Globals, LocationLowerer, Registers};
 use crate::language::Candidate;
-use crate::operand::Operand;
+use crate::operand::{Operand, Place};
 use crate::target::Module;
 
 const MAX_LISTED: usize = 8;
@@ -66,6 +67,35 @@ impl ProgramGlobals {
         let bias =
             self.home_bias.clone().filter(|_| is_home).unwrap_or(Expr::ModuleBias(module.number));
         lower(&LocationLowerer::plain(module.binary(), bias, &Registers::default(), None))
+    }
+
+    /// The operand, made to fail if it is in a thread-local block that another library left behind.
+    pub fn checked(&self, module: &Module, operand: Operand) -> Operand {
+        match &operand.place {
+            Place::Memory(address)
+                if address.any(&|part| *part == Builtin::ThreadPointer.into())
+                    && may_come_and_go(module, &self.modules) =>
+            {
+                let address = self.lower(module, |lowerer| {
+                    checked_thread_local(address.clone(), lowerer, &self.modules)
+                });
+                Operand { place: Place::Memory(address), ..operand }
+            }
+            _ => operand,
+        }
+    }
+
+    fn operand(&self, module: &Module, variable: &Variable) -> Operand {
+        let operand = self.lower(module, |lowerer| {
+            let bias = match lowerer.bias {
+                Expr::ModuleBias(_) if may_come_and_go(module, &self.modules) => {
+                    checked_bias(module)
+                }
+                _ => lowerer.bias.clone(),
+            };
+            LocationLowerer::plain(lowerer.binary, bias, lowerer.registers, None).operand(variable)
+        });
+        self.checked(module, operand)
     }
 
     /// The modules whose debug information is worth opening for any name. A system library's is in
@@ -159,7 +189,7 @@ impl Globals for ProgramGlobals {
         let mut untyped = None;
         for (index, module) in searched.clone() {
             if let Some(variable) = self.variable_in(module, name)? {
-                return Ok(Some(self.lower(module, |lowerer| lowerer.operand(&variable))));
+                return Ok(Some(self.operand(module, &variable)));
             } else if index == 0 && self.near.as_ref().is_some_and(|near| near.declares(name)) {
                 return Err(format!(
                     "`{name}` is a local that is not in scope here; give a line inside its block"
@@ -171,7 +201,7 @@ impl Globals for ProgramGlobals {
             }
             untyped = untyped.or_else(|| {
                 let variable = module.binary().symbol_variable(name)?;
-                Some(self.lower(module, |lowerer| lowerer.operand(&variable)))
+                Some(self.operand(module, &variable))
             });
         }
         let mut by_suffix = searched.map(|(_, module)| self.function_in(module, name, false));

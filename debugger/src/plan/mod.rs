@@ -23,6 +23,7 @@ mod resolve;
 mod scope;
 mod site_choice;
 mod stack;
+mod unloading;
 mod user_layouts;
 
 pub use globals::ProgramGlobals;

@@ -1,7 +1,7 @@
 //! Where a process has its modules, remembered so that addresses keep their names after it exits.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 use std::path::Path;
 use std::rc::Rc;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use nsdb_dwarf::{FileAddress, Position, names};
 
-use super::{FileSystem, Module};
+use super::{FileSystem, Module, Modules, Process};
 use crate::arch;
 use crate::model::{FrameLabel, Line};
 
@@ -88,6 +88,21 @@ impl Space {
             .any(|(known, at)| !is_current(known, *at) && clashes(known, *at))
     }
 
+    /// The modules that the process has mapped at this moment, without any that it has closed.
+    pub fn current(self: Rc<Space>, process: &Process, registry: &Modules) -> Rc<Space> {
+        let place = |(module, bias): &(Rc<Module>, u64)| (module.number, *bias);
+        let places = |all: &[_]| all.iter().map(place).collect::<BTreeSet<_>>();
+        match process.mapped_modules(registry) {
+            Ok(mapped) if !mapped.is_empty() && places(&mapped) != places(&self.modules()) => {
+                Rc::new(Space {
+                    modules: mapped.into(),
+                    ..Space::new(self.pid, self.files.clone())
+                })
+            }
+            _ => self,
+        }
+    }
+
     pub fn modules(&self) -> Vec<(Rc<Module>, u64)> {
         self.modules.borrow().clone()
     }
@@ -114,6 +129,16 @@ impl Space {
         let count = bytes.len().min(buffer.len());
         buffer[..count].copy_from_slice(&bytes[..count]);
         Some(count)
+    }
+
+    /// Whether the address is in a module's instructions, among which probes may be.
+    pub fn is_instruction(&self, address: u64) -> bool {
+        self.locate(address).is_some_and(|(module, at)| {
+            let elf = module.binary().elf();
+            // Some linkers put constants in the same segment.
+            elf.is_code(at)
+                && !elf.section_name_at(at).is_some_and(|own| own.starts_with(".rodata"))
+        })
     }
 
     /// `name` or `name+offset`.

@@ -10,6 +10,7 @@ mod placement;
 mod register;
 mod scan;
 mod stubs;
+mod thread;
 mod usdt_operand;
 
 pub use abi::{CallLayout, integer_argument, system_v};
@@ -26,6 +27,7 @@ pub(crate) use placement::{Refusal, SiteQuery};
 pub(crate) use scan::{Branch, branches_in, is_read_first, is_retpoline_thunk, short_jumps_to};
 pub(crate) use scan::{Reference, ReferenceKind, SHORT_JUMP_SIZE, references_in};
 pub(crate) use stubs::{stub_slot, stub_starts};
+pub(crate) use thread::glibc_tls_generation;
 pub(crate) use usdt_operand::usdt_operands;
 
 pub use crate::register::Register;
