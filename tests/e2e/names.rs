@@ -56,3 +56,9 @@ fn the_definition_of_a_rust_enum_names_the_fields_of_its_variants() {
     assert_contains(&definition, "Move(i8, i8),");
     assert_contains(&definition, "Resize { width: u16, height: u16 },");
 }
+
+#[test]
+fn minus_one_is_in_no_symbol() {
+    let run = launch(&GXX.of("names.cpp"), &[], &["tbreak stride print sym(-1L)"], &[]);
+    assert_eq!(run.hits(1)[0]["values"]["sym(-1L)"], json!({"$ptr": "0xffffffffffffffff"}));
+}

@@ -25,13 +25,13 @@ fn check(title: &str, programs: &[Command], lines: &[Lines], least: u64) {
                 .map(|line| format!("{line}\n"))
                 .collect::<String>()
         };
-        let [same, unread, vector, uninitialized] = ["same", "unread", "vector", "uninitialized"]
+        let counts = ["same", "different", "unread", "vector", "uninitialized", "unchecked"]
             .map(|name| total(&format!("/counts/{name}")));
+        let [same, _, unread, ..] = counts;
         let locations = total("/locations");
         let moved = if moves { "on" } else { "off" };
-        println!(
-            "| {title} | {moved} | {locations} | {same} | {unread} | {vector} | {uninitialized} |"
-        );
+        let columns = counts.map(|count| count.to_string()).join(" | ");
+        println!("| {title} | {moved} | {locations} | {columns} |");
         assert_eq!(listed("differences") + &listed("failures"), "", "{title}, moved: {moves}");
         assert!(locations >= least, "{title}: only {locations} locations");
         assert!(
@@ -54,6 +54,13 @@ fn python() -> Command {
         "import json; print(json.dumps(sorted({n: n / 3 for n in range(99)}.items()))[:9])",
     ]);
     command
+}
+
+#[test]
+fn the_comparison_refuses_corrupted_answers() {
+    let mut python = Command::new("python3");
+    python.args(["-B", "-m", "unittest", "test_compare"]);
+    tool(python.current_dir(repository().join("tests/oracle")));
 }
 
 #[test]

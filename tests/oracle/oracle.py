@@ -16,8 +16,9 @@ import gdb
 sys.dont_write_bytecode = True
 sys.path.insert(0, os.path.dirname(__file__))
 
-from compare import Tally, freeze  # noqa: E402
+from compare import Frozen, Tally, unchecked  # noqa: E402
 from containers import load_printers  # noqa: E402
+from freeze import freeze  # noqa: E402
 
 MOST_STEPS = 24
 COMPILERS_OWN = ("", "__func__", "__FUNCTION__", "__PRETTY_FUNCTION__")
@@ -55,18 +56,25 @@ def is_running() -> bool:
     return bool(gdb.selected_inferior().pid)
 
 
-def variables(frame: gdb.Frame) -> dict[str, Any]:
-    """By name; one that is shadowed is left out."""
-    found: dict[str, Any] = {}
+def is_variable(symbol: Any) -> bool:
+    """gdb files a variable that was folded to a constant with the enumerators."""
+    kind = symbol.type.strip_typedefs() if symbol.is_constant else None
+    is_enumerator = kind is not None and kind.code == gdb.TYPE_CODE_ENUM and symbol.name in kind.keys()
+    return bool(symbol.is_argument or symbol.is_variable or symbol.is_constant) and not is_enumerator
+
+
+def variables(frame: gdb.Frame) -> dict[str, Frozen]:
+    """By name, with `@outer` after that of a variable which another hides."""
+    found: dict[str, Frozen] = {}
     block: Any = frame.block()
     while block is not None:
         for symbol in block:
-            if (symbol.is_argument or symbol.is_variable) and symbol.name not in COMPILERS_OWN:
+            if is_variable(symbol) and symbol.name not in COMPILERS_OWN:
                 try:
                     value = freeze(symbol.value(frame))
-                except gdb.error:
-                    value = None
-                found[symbol.name] = None if symbol.name in found else value
+                except gdb.error as error:
+                    value = unchecked(str(error))
+                found[symbol.name + "@outer" * (symbol.name in found)] = value
         block = None if block.function else block.superblock
     return found
 
@@ -115,9 +123,7 @@ def main() -> None:
             failures.append(f"{place}: {hit}")
             continue
         seen.add(address)
-        for name, value in expected.items():
-            absent = {"$unavailable": "not listed"}
-            tally.compare(f"{place}, {name}", value, hit["values"].get(name, absent))
+        tally.compare_variables(place, expected, hit["values"])
     verdict = {"locations": len(seen), "failures": failures, **vars(tally)}
     with open(job["verdict"], "w", encoding="utf-8") as output:
         json.dump(verdict, output)

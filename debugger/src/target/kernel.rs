@@ -15,6 +15,8 @@ use crate::model::FrameLabel;
 const BTF_DIRECTORY: &str = "/sys/kernel/btf";
 /// The kernel gives its initial pid namespace this inode.
 const INITIAL_PID_NAMESPACE: u64 = 0xefff_fffc;
+/// kallsyms has no sizes, so its last symbol would name every address after it.
+const LARGEST_SYMBOL: usize = 256 << 10;
 
 fn read_types(name: &str, base: Option<&'static Btf>) -> Option<&'static Btf> {
     Btf::parse(std::fs::read(format!("{BTF_DIRECTORY}/{name}")).ok()?.leak(), base).ok()
@@ -105,7 +107,8 @@ pub fn label(address: u64) -> FrameLabel {
     let found = SYMBOLIZER.with(|symbolizer| {
         let symbol =
             symbolizer.symbolize_single(&source, Input::AbsAddr(address)).ok()?.into_sym()?;
-        Some((symbol.name.as_ref().into(), symbol.offset as u64))
+        let is_inside = symbol.offset < symbol.size.unwrap_or(LARGEST_SYMBOL);
+        is_inside.then(|| (symbol.name.as_ref().into(), symbol.offset as u64))
     });
     let (function, offset) = found.unzip();
     FrameLabel {
