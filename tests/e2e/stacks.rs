@@ -168,3 +168,23 @@ fn what_a_hit_did_not_capture_comes_from_the_next_hit_there() {
     stop.send(()).unwrap();
     traffic.join().unwrap();
 }
+
+#[test]
+fn no_caller_is_skipped_at_an_entry_or_a_return_with_or_without_unwind_tables() {
+    let whole = ["leaf", "descend", "descend", "descend", "descend", "main"];
+    for flags in [
+        "gcc -g -O1 -fno-omit-frame-pointer",
+        "gcc -O0 -fno-asynchronous-unwind-tables",
+        "gcc -O1 -fno-asynchronous-unwind-tables",
+        "clang -O2 -fno-asynchronous-unwind-tables -fno-omit-frame-pointer",
+    ] {
+        for condition in ["(int)$arg1 == -1", "(int)$retval == -1"] {
+            let probes = ["break", "stack"].map(|probe| format!("{probe} leaf if {condition}"));
+            let probes = probes.each_ref().map(String::as_str);
+            let run = launch(&Build(flags).of("stacks.c"), &[], &probes, &["bt"]);
+            assert_eq!(Run::functions(run.only("backtrace")), whole, "{flags}: {condition}");
+            let counted = &run.of("stacks").last().unwrap()["rows"][0];
+            assert_eq!(Run::functions(counted)[..6], whole, "{flags}: {condition}");
+        }
+    }
+}

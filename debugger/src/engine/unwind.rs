@@ -101,7 +101,7 @@ pub(super) fn unwind(
             if stack.is_empty() && is_after {
                 let unwind = module
                     .binary()
-                    .unwind_row(nsdb_dwarf::FileAddress(at.0 + 1))
+                    .unwind_row_or_inferred(nsdb_dwarf::FileAddress(at.0 + 1))
                     .or(frames.unwind.clone());
                 frames = Rc::new(Frames { positions: frames.positions.clone(), unwind });
             }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use nsdb_dwarf::CompactRule;
-use nsdb_dwarf::arch::Register;
+use nsdb_dwarf::arch::{RED_ZONE, Register};
 use nsdb_ebpf::arch::{CODE_SEGMENT, CONTEXT_WORDS, PAGE_SIZE, USER_CODE_SEGMENT, Word};
 use nsdb_ebpf::plan::{Builtin, Expr, Key, Stmt, Vars};
 use nsdb_ebpf::{UnwindRule, UnwindTable};
@@ -66,6 +66,14 @@ impl StackSource {
             length.set(u64::from(size)),
             is_done.set(0),
         ]);
+        // An epilogue's rules still point at the registers that it has popped, and a leaf function
+        // keeps its locals there.
+        let below = start.get().minus(u64::from(RED_ZONE));
+        statements.push(Stmt::Try(vec![Stmt::Capture {
+            address: below,
+            length: u64::from(RED_ZONE).into(),
+            limit: RED_ZONE,
+        }]));
         for top in tops {
             statements.push(Stmt::Try(vec![
                 reach.set(top.minus(start)),
@@ -114,7 +122,8 @@ pub(super) fn unwind_table(modules: &[Rc<Module>]) -> UnwindTable {
     let rows: Vec<Vec<_>> = binaries
         .par_iter()
         .map(|binary| {
-            binary.compact_unwind_rows().iter().map(|row| (row.start.0, rule(row.rule))).collect()
+            let rows = binary.compact_unwind_rows_or_inferred();
+            rows.iter().map(|row| (row.start.0, rule(row.rule))).collect()
         })
         .collect();
     let mut table = UnwindTable::default();

@@ -41,7 +41,7 @@ impl Frames {
                 .into_iter()
                 .map(|position| (position, OnceCell::new()))
                 .collect(),
-            unwind: position.binary.unwind_row(position.address),
+            unwind: position.binary.unwind_row_or_inferred(position.address),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! An executable or library together with its debug information.
 
 mod code;
+mod inferred_frames;
 mod sites;
 
 use std::collections::HashMap;

@@ -3,6 +3,9 @@
 use super::Register;
 use crate::LocationExpr;
 
+/// How many bytes below the stack pointer are the function's own, which no signal overwrites.
+pub const RED_ZONE: u32 = 128;
+
 /// Where the return address is, from the canonical frame address.
 pub(crate) const RETURN_ADDRESS_OFFSET: i64 = -8;
 
