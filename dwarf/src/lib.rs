@@ -24,6 +24,7 @@ pub mod fuzzing;
 mod globals;
 mod ifuncs;
 mod info;
+mod initialization;
 mod languages;
 mod line_sites;
 mod loading;

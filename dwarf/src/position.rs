@@ -8,6 +8,8 @@ use crate::languages::rust;
 use crate::types::Language;
 use crate::{Binary, Error, FileAddress, Function, Result, SourceLine};
 
+const MAX_BLOCK_DEPTH: usize = 64;
+
 #[derive(Clone)]
 pub struct Position {
     pub binary: &'static Binary,
@@ -58,6 +60,23 @@ impl Position {
     /// How the registers at the function's entry are still found here, if they plainly are.
     pub fn entry_recovery(&self) -> Option<Recovery> {
         self.binary.code_at(self.address).ok()?.recovery_since_entry(self.address.0)
+    }
+
+    /// The function's own scope and the blocks around this position, outermost first.
+    pub(crate) fn blocks(&self, function: &Die) -> Vec<Die> {
+        let mut blocks = vec![function.clone()];
+        let mut next = 0;
+        while let Some(block) = blocks.get(next).filter(|_| next < MAX_BLOCK_DEPTH) {
+            let has_no_code =
+                |die: &Die| die.own(dw::DW_AT_low_pc).or(die.own(dw::DW_AT_ranges)).is_none();
+            let is_open = |die: &Die| {
+                die.tag() == dw::DW_TAG_lexical_block
+                    && (has_no_code(die) || die.covers(self.address.0))
+            };
+            blocks.extend(block.children().into_iter().filter(is_open));
+            next += 1;
+        }
+        blocks
     }
 
     /// Whether the function loops back to this address, so that one call passes it many times.

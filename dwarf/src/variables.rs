@@ -11,7 +11,6 @@ use crate::variable_length::with_lengths;
 use crate::{Function, Location, LocationExpr, Moment, Position, Storage, Unavailable};
 
 const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
-const MAX_BLOCK_DEPTH: usize = 64;
 const MAX_BLOCKS: usize = 10_000;
 
 #[derive(Clone, Debug)]
@@ -120,7 +119,8 @@ impl Position {
             let mut location = locate(&local, function, &evaluator);
             let is_static =
                 location.is_static() && matches!(location, Location::Whole(Storage::Memory(_)));
-            let is_unset = local.has_fixed_location() && (in_prologue || self.precedes(&local));
+            let is_unset =
+                local.has_fixed_location() && (in_prologue || self.precedes(&local, &location));
             if !is_static && (is_unset || (in_prologue && is_in_frame(&location))) {
                 location = Location::unavailable(Unavailable::NotInitialized);
             }
@@ -178,18 +178,6 @@ impl Position {
         Some(Variable { name, ty, location, role, length })
     }
 
-    /// Whether the declaration of `local` has yet to run, so that its slot holds leftovers.
-    fn precedes(&self, local: &Die) -> bool {
-        let Some((here, declared)) = self.source.as_ref().zip(local.declared_at()) else {
-            return false;
-        };
-        // Rust opens a block for each `let`, so what is in scope has been set.
-        self.language() != Language::Rust
-            && here.file == declared.file
-            && (declared.line > here.line
-                || (declared.line == here.line && self.moment == Moment::LineStart))
-    }
-
     fn is_in_prologue(&self) -> bool {
         let Some(function) = self.function.as_ref().filter(|function| !function.is_inlined) else {
             return false;
@@ -203,23 +191,6 @@ impl Position {
             || (self.moment == Moment::Within
                 && self.binary.is_unoptimized(function)
                 && before_end())
-    }
-
-    /// The function's own scope and the blocks around this position, outermost first.
-    fn blocks(&self, function: &Die) -> Vec<Die> {
-        let mut blocks = vec![function.clone()];
-        let mut next = 0;
-        while let Some(block) = blocks.get(next).filter(|_| next < MAX_BLOCK_DEPTH) {
-            let has_no_code =
-                |die: &Die| die.own(dw::DW_AT_low_pc).or(die.own(dw::DW_AT_ranges)).is_none();
-            let is_open = |die: &Die| {
-                die.tag() == dw::DW_TAG_lexical_block
-                    && (has_no_code(die) || die.covers(self.address.0))
-            };
-            blocks.extend(block.children().into_iter().filter(is_open));
-            next += 1;
-        }
-        blocks
     }
 
     pub(crate) fn evaluator(&self) -> Option<Evaluator> {

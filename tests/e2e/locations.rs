@@ -122,3 +122,30 @@ fn a_rust_result_is_read_only_from_registers_that_are_known_to_hold_it() {
     let run = launch(&Build("rustc -Cdebuginfo=1").of("pairs.rs"), &[], &probes, &[]);
     assert_unavailable(&run.column(1, "/retval")[0]);
 }
+
+#[test]
+fn a_local_has_no_value_during_the_call_that_initializes_it() {
+    let unset = json!({"$unavailable": "not yet initialized"});
+    let cases = [
+        (1, 1, "first", unset.clone()),
+        (2, 1, "first", json!(1)),
+        (2, 1, "second", unset.clone()),
+        (3, 1, "turn", json!(3)),
+        (4, 2, "whole", unset.clone()),
+        (7, 1, "whole.ends[0]", json!(4)),
+        (7, 1, "again", unset.clone()),
+        (8, 1, "again", json!(6)),
+        (8, 1, "wrapped", unset),
+    ];
+    let commands: Vec<String> = (cases.iter())
+        .flat_map(|(hit, up, name, _)| {
+            [format!("hit {hit}"), format!("up {up}"), format!("print {name}")]
+        })
+        .collect();
+    let commands: Vec<&str> = commands.iter().map(String::as_str).collect();
+    for build in [C_BUILDS[0], C_BUILDS[2]] {
+        let run = launch(&build.of("callers.c"), &[], &["break measure"], &commands);
+        let expected: Value = cases.iter().map(|(.., value)| value.clone()).collect();
+        assert_eq!(run.printed(), expected, "{build:?}");
+    }
+}

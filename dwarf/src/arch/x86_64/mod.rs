@@ -11,6 +11,7 @@ mod prologue;
 mod register;
 mod scan;
 mod stubs;
+mod slots;
 mod thread;
 mod usdt_operand;
 
