@@ -1,13 +1,18 @@
 """Counts verdicts, and prints wrong values and the table."""
 
+import re
 from collections import Counter, defaultdict
 
 from blame import Fault
-from judge import Marks
+from judge import Mark, Marks
 from program import Question
 
 COLUMNS = ("right", "unavailable", "missed", "wrong", "avoidable", "compiler")
-GDB_COLUMNS = ("gdb right", "gdb unavailable", "gdb missed", "gdb wrong")
+GDB_COLUMNS = ("gdb right", "gdb unavailable", "gdb missed", "gdb wrong", "only gdb", "in vector")
+
+
+def is_in_vector_register(mark: Mark) -> bool:
+    return bool(re.search(r"'in (xmm|st)\d+'", repr(mark.shown)))
 
 
 class Table:
@@ -19,6 +24,10 @@ class Table:
         for (_, path), mark in marks.items():
             if prefix or mark.verdict != "wrong":
                 self.rows[(*build, question.kind_of(path))][prefix + mark.verdict] += 1
+
+    def count_gap(self, build: tuple[str, str], question: Question, path: str, mark: Mark) -> None:
+        column = "in vector" if is_in_vector_register(mark) else "only gdb"
+        self.rows[(*build, question.kind_of(path))][column] += 1
 
     def count_fault(self, build: tuple[str, str], fault: Fault) -> None:
         self.rows[(*build, fault.question.kind_of(fault.path))][fault.blame()[0]] += 1

@@ -10,6 +10,9 @@ be judged, and otherwise 0. Each scalar counts as a value:
   wrong        shown as something else, by nsdb alone
   avoidable    by gdb too, but the location views or the calling convention settle it
   compiler     by gdb too, because the debug information is wrong
+
+With --gdb, the values that gdb has right and nsdb does not read are counted as `in vector` if they
+are in a vector register, and otherwise as `only gdb`.
 """
 
 import argparse
@@ -30,9 +33,9 @@ import ask_nsdb
 import calls
 import interpreter
 from blame import Fault, ask_exactly, faults_in
-from judge import grade
-from program import Program
-from report import COLUMNS, Table, described
+from judge import Marks, grade
+from program import Program, Question
+from report import COLUMNS, Table, described, is_in_vector_register
 from toolchain import LANGUAGES, LEVELS, Failure, build
 
 KINDS = ("argument", "result", "local")
@@ -59,6 +62,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("--rounds", type=int, default=6, metavar="N", help="calls of each function; default: 6")
     add("--only", metavar="UNIT", help="generate just this one, such as sig12 or body3")
     add("--gdb", action="store_true", help="ask gdb everything, not only where nsdb is wrong")
+    add("--gaps", action="store_true", help="with --gdb, list the values that only gdb reads")
     add("--set", action="append", default=[], metavar="'SETTING VALUE'", help="a setting of nsdb")
     add("--keep", type=Path, metavar="DIRECTORY", help="keep sources, programs and probes here")
     options = parser.parse_args(arguments)
@@ -146,9 +150,19 @@ class Trial:
             usual = grade(question, hits, is_optimized)
             table.count(self.build, question, usual, "gdb ")
             faults += faults_in(question, marks, usual)
+            self.note_gaps(table, question, marks, usual)
         self.audit(faults, directory)
         ask_exactly(faults, binary, program.file_name, self.compiler in ("gcc", "g++"))
         return faults
+
+    def note_gaps(self, table: Table, question: Question, marks: Marks, usual: Marks) -> None:
+        for (visit, path), mark in marks.items():
+            known = usual.get((visit, path))
+            if known and known.verdict == "right" and mark.verdict in ("unavailable", "missed"):
+                table.count_gap(self.build, question, path, mark)
+                if self.options.gaps and not is_in_vector_register(mark):
+                    gap = Fault(question, visit, path, mark, known)
+                    print(described(gap, self.seed, self.build).replace("wrong", "only gdb", 1))
 
     def report(self, table: Table, faults: list[Fault]) -> None:
         for unit, own in groupby(faults, lambda fault: fault.question.unit):
