@@ -305,6 +305,21 @@ impl Operand {
     pub fn part(&self, member: &Member) -> Operand {
         let ty = member.ty.clone();
         match (member.bit_size, member.role) {
+            (Some(bits @ 1..=128), _) if ty.size == Some(16) && ty.signedness().is_some() => {
+                let (offset, signed) = (member.bit_offset, ty.signedness() == Some(true));
+                let part = |skip: u64| {
+                    let count = (bits - skip).min(64);
+                    self.place.bits(offset + skip, count).extend(count as u8, signed)
+                };
+                let high = match (bits > 64, signed) {
+                    (true, _) => part(64),
+                    (_, true) => part(0).is_negative().negated(),
+                    _ => 0.into(),
+                };
+                let half = |word| Piece { place: Place::Value(word), bit_offset: 0, bits: 64 };
+                let place = Place::Pieces([part(0), high].map(half).into());
+                Operand { bit_size: Some(bits), ..Operand::new(ty, place) }
+            }
             (Some(bits @ ..=64), _) => {
                 let (offset, count) = (member.bit_offset, bits.max(1));
                 let (ty, value) = match ty.in_native_order() {

@@ -54,12 +54,23 @@ fn looks_like_win64(
 
 impl Binary {
     fn layout(&self, function: &Function, die: &Die) -> CallLayout {
+        self.layout_and_kind(function, die).0
+    }
+
+    pub(crate) fn is_win64(&self, function: &Function) -> bool {
+        function.die.as_ref().is_some_and(|die| self.layout_and_kind(function, die).1)
+    }
+
+    /// The layout, and whether it is that of Microsoft's convention.
+    fn layout_and_kind(&self, function: &Function, die: &Die) -> (CallLayout, bool) {
         let (results, parameters): (Vec<Die>, Vec<Die>) =
             parameters_of(die).into_iter().partition(is_result);
         let [taken, given] =
             [&parameters, &results].map(|dies| dies.iter().map(Die::ty).collect::<Vec<Type>>());
         let int128 = match die.unit.producer {
-            _ if die.unit.language == Language::Go => return arch::go_layout(&taken, &given),
+            _ if die.unit.language == Language::Go => {
+                return (arch::go_layout(&taken, &given), false);
+            }
             Producer::Clang { major } => Int128::of_clang(major),
             _ => Int128::Standard,
         };
@@ -71,7 +82,7 @@ impl Binary {
             }
             _ => stated_convention(die) == DW_CC_LLVM_WIN64,
         };
-        if is_win64 { win64 } else { usual }
+        (if is_win64 { win64 } else { usual }, is_win64)
     }
 
     /// Whether the compiler says that it has changed how the function is called, as GCC does.

@@ -31,6 +31,7 @@ mod loading;
 mod location;
 mod lsda;
 pub mod names;
+mod parameters;
 mod position;
 mod references;
 mod register;

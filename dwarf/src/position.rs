@@ -3,10 +3,12 @@
 use gimli::{AttributeValue, constants as dw};
 
 use crate::arch::{Recovery, Register};
-use crate::info::{Die, Producer};
+use crate::info::{Die, Evaluator, Producer};
 use crate::languages::rust;
 use crate::types::Language;
-use crate::{Binary, Error, FileAddress, Function, Result, SourceLine};
+use crate::{
+    Binary, Error, FileAddress, Function, Location, LocationExpr, Result, SourceLine, Storage,
+};
 
 const MAX_BLOCK_DEPTH: usize = 64;
 
@@ -88,7 +90,7 @@ impl Position {
 /// Whether the operation gives an address in the function's frame.
 fn addresses_frame(operation: gimli::DwOp) -> bool {
     let base = Register(operation.0.wrapping_sub(dw::DW_OP_breg0.0).into());
-    operation == dw::DW_OP_fbreg || Register::FRAME_BASES.contains(&base)
+    operation == dw::DW_OP_fbreg || base == Register::STACK_POINTER || base.is_callee_saved()
 }
 
 /// The inlined calls made directly by a function, in whatever blocks.
@@ -178,12 +180,22 @@ impl Binary {
         let Some(die) = function.die.as_ref().filter(|_| !function.is_inlined) else {
             return false;
         };
+        let is_clang = matches!(die.unit.producer, Producer::Clang { major: 11.. });
+        let is_in_memory = |variable: &Die, address| {
+            let location =
+                Evaluator::new(die.unit, address, Ok(LocationExpr::Cfa)).variable(variable);
+            matches!(location, Location::Whole(Storage::Memory(_)))
+        };
         let in_slot = |variable: &Die| match variable.own(dw::DW_AT_location) {
             Some(AttributeValue::Exprloc(code)) => {
                 let first = code.0.slice().first().copied().map(gimli::DwOp);
                 variable.tag() == dw::DW_TAG_variable || first.is_some_and(addresses_frame)
             }
-            Some(_) => false,
+            // Clang lists the places of what it reaches through a pointer, even unoptimized.
+            Some(_) => {
+                is_clang
+                    && variable.location_starts().into_iter().all(|at| is_in_memory(variable, at))
+            }
             None => variable.tag() == dw::DW_TAG_variable,
         };
         let mut variables = die.children();
@@ -205,15 +217,22 @@ impl Binary {
         }
     }
 
+    /// Where the compiler itself says that the prologue ends, as LLVM does.
+    pub(crate) fn marked_prologue_end(&self, function: &Function) -> Option<FileAddress> {
+        let die = function.die.as_ref()?;
+        let rows = die.unit.lines().rows_in(die.ranges().first()?.clone());
+        rows.iter().find(|row| row.ends_prologue).map(|row| FileAddress(row.address))
+    }
+
     pub(crate) fn prologue_end(&self, function: &Function) -> Option<FileAddress> {
         let die = function.die.as_ref().filter(|_| !function.is_inlined)?;
         let rows = die.unit.lines().rows_in(die.ranges().first()?.clone());
-        let marked = rows.iter().find(|row| row.ends_prologue);
         // With a stack protector, GCC gives the function's opening line a second row.
         let mut later =
             rows.iter().filter(|row| row.is_statement && row.address > function.entry.0);
         let opening = rows.first().map(|row| (row.line, row.column));
         let first_other = later.clone().find(|row| Some((row.line, row.column)) != opening);
-        marked.or(first_other).or(later.next()).map(|row| FileAddress(row.address))
+        let guessed = first_other.or(later.next()).map(|row| FileAddress(row.address));
+        self.marked_prologue_end(function).or(guessed)
     }
 }

@@ -6,11 +6,11 @@ use crate::arch::Register;
 use crate::info::{Die, Evaluator, FrameBase};
 use crate::languages::go::{self, is_result};
 use crate::languages::parameters_of;
+use crate::parameters::{IN_PROLOGUE, is_in_frame};
 use crate::types::{Language, Type};
 use crate::variable_length::with_lengths;
 use crate::{Function, Location, LocationExpr, Moment, Position, Storage, Unavailable};
 
-const IN_PROLOGUE: Unavailable = Unavailable::Other("the frame is not set up here");
 const MAX_BLOCKS: usize = 10_000;
 
 #[derive(Clone, Debug)]
@@ -45,20 +45,6 @@ fn locate(variable: &Die, function: &Function, evaluator: &Evaluator) -> Locatio
     go::corrected(location, variable, function)
 }
 
-fn is_in_frame(location: &Location) -> bool {
-    let is_frame = |expr: &LocationExpr| {
-        matches!(
-            expr,
-            LocationExpr::Cfa
-                | LocationExpr::Register(Register::STACK_POINTER | Register::FRAME_POINTER)
-        )
-    };
-    let is_base = |expr: &LocationExpr| matches!(expr, LocationExpr::Register(register) if Register::FRAME_BASES.contains(register));
-    location.unavailable_reason() == Some(IN_PROLOGUE)
-        || location.mentions(&mut |expr| is_frame(expr))
-        || matches!(location, Location::Whole(Storage::Memory(address)) if address.any(&mut |expr| is_base(expr)))
-}
-
 impl Position {
     /// Parameters in order, then locals from the innermost block outward.
     pub fn variables(&self) -> Vec<Variable> {
@@ -72,37 +58,28 @@ impl Position {
         let (results, parameters): (Vec<Die>, Vec<Die>) =
             parameters_of(die).into_iter().partition(is_result);
         let in_prologue = self.is_in_prologue();
-        let passed = (self.moment == Moment::Entry)
-            .then(|| self.binary.passed_parameters(function))
-            .flatten();
-
-        let mut variables: Vec<Variable> = Vec::new();
-        for (index, parameter) in parameters.iter().enumerate() {
-            let mut location = locate(parameter, function, &evaluator);
-            if self.address == function.entry
-                && location.unavailable_reason() == Some(Unavailable::OptimizedOut)
-            {
-                location = evaluator.empty_range_at_entry(parameter).unwrap_or(location);
-            }
-            let by_convention = passed.as_ref().and_then(|locations| locations.get(index)).cloned();
-            // A fixed slot is right only once the prologue has stored the argument there.
-            if in_prologue && parameter.has_fixed_location() && is_in_frame(&location) {
-                location = by_convention.unwrap_or(Location::unavailable(IN_PROLOGUE));
-            } else if let Some(by_convention) = by_convention {
-                // An argument with no location at all is unused, and callers need not pass it.
-                let has_gap = location.unavailable_reason() == Some(Unavailable::OptimizedOut)
-                    && parameter.own(dw::DW_AT_location).is_some();
-                // GCC describes an `__int128` by registers that it has yet to be moved to.
-                let is_int128 = parameter.ty().size == Some(16)
-                    && parameter.ty().signedness().is_some()
-                    && by_convention.unavailable_reason().is_none()
-                    && parameter.own(dw::DW_AT_location).is_some();
-                if has_gap || is_int128 || self.language() == Language::Go {
-                    location = by_convention;
+        let stated = |parameter: &Die| {
+            let location = locate(parameter, function, &evaluator);
+            let is_silent = location.unavailable_reason() == Some(Unavailable::OptimizedOut);
+            match self.moment {
+                _ if self.address == function.entry && is_silent => {
+                    evaluator.empty_range_at_entry(parameter).unwrap_or(location)
                 }
+                Moment::Within
+                    if in_prologue && parameter.has_fixed_location() && is_in_frame(&location) =>
+                {
+                    Location::unavailable(IN_PROLOGUE)
+                }
+                _ => location,
             }
-            variables.extend(self.describe(parameter, Role::Parameter, location, &evaluator));
+        };
+        let mut places: Vec<Location> = parameters.iter().map(stated).collect();
+        if self.moment == Moment::Entry {
+            places = self.parameters_at_entry(function, &parameters, places);
         }
+        let mut variables: Vec<Variable> = (parameters.iter().zip(places))
+            .filter_map(|(die, place)| self.describe(die, Role::Parameter, place, &evaluator))
+            .collect();
         let blocks = self.blocks(die);
         let locals = blocks.iter().rev().flat_map(|block| block.completed(locals_of));
         for local in locals.chain(results) {
@@ -218,10 +195,7 @@ impl Position {
 
     fn frame_base(&self, function: &Die) -> FrameBase {
         let evaluator = Evaluator::new(function.unit, self.address.0, Err(IN_PROLOGUE));
-        let base = match evaluator.attribute(function, dw::DW_AT_frame_base) {
-            Location::Whole(Storage::Memory(expr) | Storage::Value(expr)) => expr,
-            other => return Err(other.unavailable_reason().unwrap_or(Unavailable::OptimizedOut)),
-        };
+        let base = evaluator.frame_base_of(function)?;
         let uses_base = |cfa: LocationExpr| cfa.any(&mut |expr| *expr == base);
         match &base {
             // Before the prologue and after the epilogue, the register belongs to the caller.

@@ -79,7 +79,9 @@ impl ReadPlan {
             ReadPlan::Record { fields, .. } => {
                 return fields.iter().flat_map(|(_, field)| field.capture()).collect();
             }
-            ReadPlan::Items(_, items) => return items.iter().flat_map(ReadPlan::capture).collect(),
+            ReadPlan::Items(_, items) | ReadPlan::Characters { items, .. } => {
+                return items.iter().flat_map(ReadPlan::capture).collect();
+            }
             ReadPlan::Sequence { count, limit, index, step, item, .. } => {
                 match [step.clone(), item.capture()].concat() {
                     body if body.is_empty() => touch(count).into_iter().collect(),

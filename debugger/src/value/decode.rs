@@ -28,6 +28,20 @@ pub fn wide_value(units: &[u32], size: u8, is_cut: bool) -> Value {
     }
 }
 
+/// The text that the characters spell or, if one that is needed is unavailable, their list.
+fn characters(items: Vec<Value>, trims_zeros: bool) -> Value {
+    let all = items.iter().map(|item| item.integer().map(|number| number.bits as u8));
+    match all.take_while(|byte| trims_zeros || *byte != Some(0)).collect::<Option<Vec<u8>>>() {
+        Some(bytes) => Value::Text { bytes: trimmed(bytes), extent: Extent::Whole, address: None },
+        None => Value::List { kind: ListKind::Array, items, extent: Extent::Whole },
+    }
+}
+
+fn trimmed(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.truncate(bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1));
+    bytes
+}
+
 pub struct Decoder<'a> {
     interpreter: Interpreter<'a>,
     symbols: SymbolNames<'a>,
@@ -72,6 +86,9 @@ impl<'a> Decoder<'a> {
                 items: items.iter().map(|item| self.decode(item)).collect(),
                 extent: Extent::Whole,
             },
+            ReadPlan::Characters { items, trims_zeros } => {
+                characters(items.iter().map(|item| self.decode(item)).collect(), *trims_zeros)
+            }
             ReadPlan::Sequence { kind, count, limit, index, step, item } => {
                 let count = self.interpreter.evaluate(count)?;
                 self.sequence(*kind, count, (*limit).into(), &mut |decoder, number| {
@@ -130,7 +147,7 @@ impl<'a> Decoder<'a> {
                 None
             });
         } else if trims_zeros {
-            bytes.truncate(bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1));
+            bytes = trimmed(bytes);
         }
         Ok(Value::Text { bytes, extent, address: None })
     }

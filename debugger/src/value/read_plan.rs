@@ -43,6 +43,11 @@ pub enum ReadPlan {
         fields: Vec<(Arc<str>, ReadPlan)>,
     },
     Items(ListKind, Vec<ReadPlan>),
+    /// The characters of an array that is not in one place in memory, as the `Text` that they are.
+    Characters {
+        items: Vec<ReadPlan>,
+        trims_zeros: bool,
+    },
     /// For each of `count` items, up to `limit`: `step` runs, and then `item` is read.
     Sequence {
         kind: ListKind,
@@ -97,7 +102,9 @@ impl ReadPlan {
             ReadPlan::Record { fields, .. } => {
                 (vec![], &[], fields.iter().map(|(_, field)| field).collect())
             }
-            ReadPlan::Items(_, items) => (vec![], &[], items.iter().collect()),
+            ReadPlan::Items(_, items) | ReadPlan::Characters { items, .. } => {
+                (vec![], &[], items.iter().collect())
+            }
             ReadPlan::Sequence { count, step, item, .. } => (vec![count], step, vec![item]),
             ReadPlan::Choice(cases) => (
                 cases.iter().map(|case| &case.0).collect(),

@@ -49,10 +49,6 @@ impl ReadPlanner<'_> {
                 let bytes = bytes.split(|byte| *byte == 0).next().unwrap_or_default().to_vec();
                 ReadPlan::Constant(Value::Text { bytes, extent: Extent::Whole, address: None })
             }
-            (Place::Value(Expr::Const(word)), Some(Expr::Const(count @ ..=8))) if is_text => {
-                let bytes = Place::Bytes(word.to_le_bytes()[..count as usize].into());
-                self.array(&Operand::new(operand.ty.clone(), bytes), context)
-            }
             (place, Some(Expr::Const(count @ ..=4096))) => {
                 let item = |index| {
                     Operand::new(
@@ -60,10 +56,12 @@ impl ReadPlanner<'_> {
                         place.at(index * element.size.unwrap_or(0).min(1 << 32)),
                     )
                 };
-                ReadPlan::Items(
-                    ListKind::Array,
-                    (0..count).map(|index| self.read_plan(&item(index), context.clone())).collect(),
-                )
+                let items =
+                    (0..count).map(|at| self.read_plan(&item(at), context.clone())).collect();
+                match is_text {
+                    true => ReadPlan::Characters { items, trims_zeros: is_binary },
+                    false => ReadPlan::Items(ListKind::Array, items),
+                }
             }
             _ => ReadPlan::Constant(Value::unavailable("optimized out")),
         }

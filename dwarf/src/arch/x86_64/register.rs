@@ -30,9 +30,6 @@ impl Register {
     pub const STACK_POINTER: Register = Register(7);
     pub const INSTRUCTION_POINTER: Register = Register(16);
     pub const FLAGS: Register = Register(49);
-    /// What a frame is addressed by. LLVM uses the last for one that is realigned and of variable size.
-    pub(crate) const FRAME_BASES: [Register; 3] =
-        [Register::STACK_POINTER, Register::FRAME_POINTER, Register::RBX];
     pub(crate) const FIRST_ARGUMENT: Register = Register::RDI;
     /// Where an integer result is, and the second half of a pair.
     pub(crate) const RESULTS: [Register; 2] = [Register::RAX, Register::RDX];

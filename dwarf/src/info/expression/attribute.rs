@@ -2,7 +2,7 @@
 
 use gimli::{AttributeValue, DwAt, LocationListEntry, Reader as _, SectionId, constants as dw};
 
-use super::{Evaluator, MALFORMED};
+use super::{Evaluator, FrameBase, MALFORMED};
 use crate::info::{Die, Unit};
 use crate::{Location, LocationExpr, Reader, Storage, Unavailable};
 
@@ -50,6 +50,14 @@ impl Evaluator {
         evaluator.run(expression.0, 0, Vec::new(), &mut 0).unwrap_or_else(Location::unavailable)
     }
 
+    /// What the function's variables are addressed from, once its frame is set up.
+    pub fn frame_base_of(&self, function: &Die) -> FrameBase {
+        match self.attribute(function, dw::DW_AT_frame_base) {
+            Location::Whole(Storage::Memory(expr) | Storage::Value(expr)) => Ok(expr),
+            other => Err(other.unavailable_reason().unwrap_or(Unavailable::OptimizedOut)),
+        }
+    }
+
     fn entry_of_list(
         &self,
         unit: &Unit,
@@ -89,6 +97,14 @@ impl Evaluator {
             all_entries(parameter.unit, parameter.own(dw::DW_AT_location)?).into_iter().flatten();
         let entry = entries.find(|entry| entry.range.begin == self.address)?;
         self.run(entry.data.0, 0, Vec::new(), &mut 0).ok()
+    }
+}
+
+impl Die {
+    /// The addresses at which the entries of its location list begin.
+    pub fn location_starts(&self) -> Vec<u64> {
+        let entries = self.own(dw::DW_AT_location).map(|list| all_entries(self.unit, list));
+        entries.into_iter().flatten().flatten().map(|entry| entry.range.begin).collect()
     }
 }
 

@@ -6,7 +6,7 @@ mod tests;
 mod win64;
 
 use classify::{Class, Passing, passing};
-pub(crate) use win64::{win64, win64_home};
+pub(crate) use win64::{WIN64_HOMES, win64, win64_home};
 
 use super::Register;
 use crate::types::{Kind, Type};

@@ -7,6 +7,9 @@ use crate::{Location, LocationExpr, Storage};
 
 const INTEGER_ARGUMENTS: [Register; 4] = [Register::RCX, Register::RDX, Register(8), Register(9)];
 
+/// How many bytes of the stack belong to the arguments that are in registers.
+pub(crate) const WIN64_HOMES: i64 = 32;
+
 /// The word of the stack that belongs to an argument, even one that is passed in a register.
 pub(crate) fn win64_home(index: usize) -> LocationExpr {
     LocationExpr::Cfa.offset(8 * index as i64)
