@@ -7,12 +7,22 @@ use crate::info::{Die, Evaluator, Producer};
 use crate::languages::go::{self, is_result};
 use crate::languages::{parameters_of, rust};
 use crate::types::{Language, Type};
-use crate::{Binary, FileAddress, Function, Location, LocationExpr, Storage, Symbol, Unavailable};
+use crate::{
+    Binary, FileAddress, Function, Location, LocationExpr, Role, Storage, Symbol, Unavailable,
+};
 
 const UNCERTAIN: Unavailable =
     Unavailable::Other("the compiler may have changed how this function returns");
 
+/// How many functions are searched for the one that makes a result.
+const MAX_PASSED_ON: usize = 4;
+
 const DW_CC_LLVM_WIN64: DwCc = DwCc(0xc1);
+
+/// Where a result is whose address the caller passes.
+fn passed_place() -> Location {
+    Location::Whole(Storage::Memory(LocationExpr::EntryRegister(Register::FIRST_ARGUMENT)))
+}
 
 fn stated_convention(function: &Die) -> DwCc {
     let name = dw::DW_AT_calling_convention;
@@ -127,6 +137,39 @@ impl Binary {
             && arch::is_read_first(self.elf(), function.entry.0, Register::FIRST_ARGUMENT)
     }
 
+    /// Whether the first parameter starts in the second argument register, and the first register
+    /// is in use, which leaves the result's address as all that it can hold.
+    fn skips_first_register(&'static self, function: &Function, die: &Die) -> bool {
+        let takes_register = |ty: &Type| ty.size != Some(0) && !ty.is_float();
+        let first = parameters_of(die).into_iter().find(|own| takes_register(&own.ty()));
+        let variables = self.entry_position(function).variables();
+        let has = |location: &Location, index| {
+            location.mentions(&mut |expr| *expr == arch::integer_argument(index))
+        };
+        let is_second = |parameter: Die| {
+            let own = variables.iter().find(|own| Some(&own.name) == parameter.name().as_ref());
+            let start = own.and_then(|own| own.location.storages().first().copied().cloned());
+            start.is_some_and(|start| has(&Location::Whole(start), 1))
+        };
+        first.is_none_or(is_second)
+            && !variables.iter().any(|own| own.role == Role::Parameter && has(&own.location, 0))
+            && arch::is_read_first(self.elf(), function.entry.0, Register::FIRST_ARGUMENT)
+    }
+
+    /// Whether a function that was free to change still takes the address of its result.
+    fn returns_in_memory(&self, function: &Function, die: &Die, layout: &CallLayout) -> bool {
+        let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(LocationExpr::Cfa));
+        let second = arch::integer_argument(1);
+        let is_second = |location: &Location| location.mentions(&mut |expr| *expr == second);
+        let leaves_room = || {
+            let mut places = parameters_of(die).into_iter().zip(&layout.parameters);
+            places.any(|(own, place)| is_second(place) && is_second(&evaluator.variable(&own)))
+        };
+        self.agrees_with_convention(function, die, layout)
+            || ((die.unit.language == Language::Rust || leaves_room())
+                && self.takes_hidden_argument(function, die))
+    }
+
     /// Where the convention puts each parameter at entry, if the function is known to follow it.
     pub(crate) fn passed_parameters(&'static self, function: &Function) -> Option<Vec<Location>> {
         let die = function.die.as_ref()?;
@@ -208,27 +251,32 @@ impl Binary {
             {
                 Location::unavailable(Unavailable::Other("its calling convention is unknown"))
             }
+            _ if is_rust
+                && !rust::is_plain_scalar(&ty)
+                && ty.size.is_some_and(|size| size <= 16) =>
+            {
+                let may_be_win64 = arch::may_be_win64(self.elf(), function.entry.0);
+                rust::result_registers(&ty, may_be_win64, &|| self.returns_pair(function, die))
+                    .filter(|location| is_bound || self.callers_read(function, die, location))
+                    .or_else(|| self.skips_first_register(function, die).then(passed_place))
+                    .unwrap_or(Location::unavailable(Unavailable::Other(
+                        "Rust's calling convention is unspecified for this type",
+                    )))
+            }
             // Anything this large goes through memory, in a place that the caller passes first.
             Location::Whole(Storage::Memory(_)) if !is_bound => {
-                if self.agrees_with_convention(function, die, &layout)
-                    || (is_rust && self.takes_hidden_argument(function, die))
-                {
-                    Location::Whole(Storage::Memory(LocationExpr::EntryRegister(
-                        Register::FIRST_ARGUMENT,
-                    )))
-                } else {
-                    Location::unavailable(UNCERTAIN)
+                match self.returns_in_memory(function, die, &layout) {
+                    true => passed_place(),
+                    false => Location::unavailable(UNCERTAIN),
                 }
             }
             Location::Whole(Storage::Memory(_)) => location,
-            _ if is_rust && !rust::is_plain_scalar(&ty) => rust::result_registers(&ty)
-                .filter(|location| is_bound || self.callers_read(function, die, location))
-                .filter(|location| {
-                    !rust::may_be_one_register(&ty, location) || self.returns_pair(function, die)
-                })
-                .unwrap_or(Location::unavailable(Unavailable::Other(
-                    "Rust's calling convention is unspecified for this type",
-                ))),
+            _ if is_bound && arch::is_wide_vector(&ty) => match self.code_at(function.entry) {
+                Ok(code) if code.returns_vector_in_memory() => {
+                    Location::Whole(Storage::Memory(LocationExpr::Register(Register::RESULTS[0])))
+                }
+                _ => location,
+            },
             _ if is_bound || self.callers_read(function, die, &location) => location,
             _ => Location::unavailable(UNCERTAIN),
         };
@@ -259,7 +307,18 @@ impl Binary {
     /// Whether the code shows that the second result register is in use.
     fn returns_pair(&'static self, function: &Function, die: &Die) -> bool {
         let second = Register::RESULTS[1];
-        self.is_read_after(&self.callers(function, die), second)
-            || self.code_at(function.entry).is_ok_and(|code| code.returns_in(second))
+        let mut pending = vec![function.entry.0];
+        // The result may be that of another function, passed on untouched.
+        let is_loaded = (0..MAX_PASSED_ON).any(|_| {
+            let code = pending.pop().and_then(|entry| self.code_at(FileAddress(entry)).ok());
+            let Some(code) = code else { return false };
+            let gives_same = |entry: &u64| {
+                let callee = self.subprogram_at(FileAddress(*entry));
+                callee.is_some_and(|own| own.ty().to_string() == die.ty().to_string())
+            };
+            pending.extend(code.calls_returned_through(second).into_iter().filter(gives_same));
+            code.returns_in(second)
+        });
+        is_loaded || self.is_read_after(&self.callers(function, die), second)
     }
 }

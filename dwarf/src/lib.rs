@@ -23,6 +23,7 @@ mod functions;
 pub mod fuzzing;
 mod globals;
 mod ifuncs;
+mod indirect_arguments;
 mod info;
 mod initialization;
 mod languages;

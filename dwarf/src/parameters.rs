@@ -9,7 +9,8 @@ use std::collections::HashMap;
 use gimli::constants as dw;
 
 use crate::arch::{self, Base, Byte, Provenance, Register};
-use crate::info::{Die, Evaluator};
+use crate::indirect_arguments::Held;
+use crate::info::{Die, Evaluator, Producer};
 use crate::types::Language;
 use crate::{FileAddress, Function, Location, LocationExpr, Position, Storage, Unavailable};
 
@@ -64,12 +65,33 @@ struct Stated<'a> {
     die: &'a Die,
     size: usize,
     location: Location,
+    held: Held,
     /// Whether that is a slot, which is right only once the prologue has filled it.
     is_slot: bool,
 }
 
 impl Stated<'_> {
-    fn chosen(&self, by_convention: Option<Location>) -> Location {
+    /// Whether `place` has what the stated location lacks. A caller that sees the function need not
+    /// set a register that it ignores, so each must be stated or be read.
+    fn is_completed_by(&self, place: &Location, is_read: &dyn Fn(Register) -> bool) -> bool {
+        let has = |location: &Location, own| {
+            location.mentions(&mut |expr| *expr == LocationExpr::Register(own))
+        };
+        let agrees = |own| match (has(&self.location, own), has(place, own)) {
+            (false, true) => is_read(own),
+            (is_stated, is_placed) => is_stated == is_placed,
+        };
+        has_gap(&self.location, self.size)
+            && !has_gap(place, self.size)
+            && !place.mentions(&mut |expr| *expr == LocationExpr::Cfa)
+            && Register::general().all(agrees)
+    }
+
+    fn chosen(
+        &self,
+        by_convention: Option<Location>,
+        is_read: &dyn Fn(Register) -> bool,
+    ) -> Location {
         let is_described = self.die.own(dw::DW_AT_location).is_some();
         match by_convention {
             _ if self.is_slot => by_convention.unwrap_or(Location::unavailable(IN_PROLOGUE)),
@@ -80,9 +102,16 @@ impl Stated<'_> {
                 let is_int128 = self.size == 16
                     && self.die.ty().signedness().is_some()
                     && place.unavailable_reason().is_none();
-                let is_silent =
-                    self.location.unavailable_reason() == Some(Unavailable::OptimizedOut);
-                if is_silent || is_int128 { place } else { self.location.clone() }
+                let is_lacking = has_gap(&self.location, self.size) && !has_gap(&place, self.size);
+                // LLVM does not pass one that is assigned to before it is used, either.
+                let is_passed = matches!(self.die.unit.producer, Producer::Gcc { .. })
+                    || (matches!(place, Location::Whole(Storage::Memory(_)))
+                        && self.die.ty().composite().is_some());
+                if (is_lacking && is_passed) || is_int128 || self.is_completed_by(&place, is_read) {
+                    place
+                } else {
+                    self.location.clone()
+                }
             }
             _ => self.location.clone(),
         }
@@ -95,17 +124,23 @@ impl Position {
         &self,
         function: &Function,
         parameters: &[Die],
+        held: &[Held],
         stated: Vec<Location>,
     ) -> Vec<Location> {
-        let stated: Vec<Stated> = (parameters.iter().zip(stated))
-            .map(|(die, location)| {
+        let stated: Vec<Stated> = (parameters.iter().zip(held).zip(stated))
+            .map(|((die, &held), location)| {
                 let is_slot = die.has_fixed_location() && is_in_frame(&location);
-                Stated { die, size: size_of(die), location, is_slot }
+                Stated { die, size: size_of(die), location, held, is_slot }
             })
             .collect();
+        let is_read = |own| arch::is_read_first(self.binary.elf(), function.entry.0, own);
         let choose = |passed: Option<&[Location]>| -> Vec<Location> {
             let place = |index: usize| passed.and_then(|places| places.get(index)).cloned();
-            stated.iter().enumerate().map(|(index, own)| own.chosen(place(index))).collect()
+            stated
+                .iter()
+                .enumerate()
+                .map(|(index, own)| own.chosen(place(index), &is_read))
+                .collect()
         };
         let passed = self.binary.passed_parameters(function);
         let chosen = choose(passed.as_deref());
@@ -184,7 +219,7 @@ impl Position {
         let is_home =
             |byte: &Byte| matches!(byte, Byte::Memory((Base::Cfa, at)) if *at < arch::WIN64_HOMES);
         for (own, bytes) in stated.iter().zip(&mut traced).filter(|(own, _)| own.is_slot) {
-            let slot = evaluator_at(run.address).variable(own.die);
+            let slot = own.held.object_at(evaluator_at(run.address).variable(own.die));
             let found = run.first_bytes(&slot, own.size).unwrap_or_default();
             if !(has_homes && found.iter().any(is_home)) {
                 fill(bytes, &found);

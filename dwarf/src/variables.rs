@@ -3,13 +3,14 @@
 use gimli::constants as dw;
 
 use crate::arch::Register;
+use crate::indirect_arguments::Held;
 use crate::info::{Die, Evaluator, FrameBase};
 use crate::languages::go::{self, is_result};
 use crate::languages::parameters_of;
 use crate::parameters::{IN_PROLOGUE, is_in_frame};
 use crate::types::{Language, Type};
 use crate::variable_length::with_lengths;
-use crate::{Function, Location, LocationExpr, Moment, Position, Storage, Unavailable};
+use crate::{Function, Location, LocationExpr, Moment, Position, SourceLine, Storage, Unavailable};
 
 const MAX_BLOCKS: usize = 10_000;
 
@@ -58,11 +59,13 @@ impl Position {
         let (results, parameters): (Vec<Die>, Vec<Die>) =
             parameters_of(die).into_iter().partition(is_result);
         let in_prologue = self.is_in_prologue();
-        let stated = |parameter: &Die| {
-            let location = locate(parameter, function, &evaluator);
+        let is_untouched = self.precedes_all_statements(function);
+        let held = self.binary.held_by(function, &parameters);
+        let stated = |(parameter, held): (&Die, &Held)| {
+            let location = held.object_at(locate(parameter, function, &evaluator));
             let is_silent = location.unavailable_reason() == Some(Unavailable::OptimizedOut);
             match self.moment {
-                _ if self.address == function.entry && is_silent => {
+                _ if is_untouched && is_silent => {
                     evaluator.empty_range_at_entry(parameter).unwrap_or(location)
                 }
                 Moment::Within
@@ -73,9 +76,16 @@ impl Position {
                 _ => location,
             }
         };
-        let mut places: Vec<Location> = parameters.iter().map(stated).collect();
+        let mut places: Vec<Location> = parameters.iter().zip(&held).map(stated).collect();
         if self.moment == Moment::Entry {
-            places = self.parameters_at_entry(function, &parameters, places);
+            let passed = self.parameters_at_entry(function, &parameters, &held, places.clone());
+            for ((place, passed), die) in places.iter_mut().zip(passed).zip(&parameters) {
+                // A statement that left no code may have assigned to it.
+                if is_untouched || die.has_fixed_location() || place.unavailable_reason().is_none()
+                {
+                    *place = passed;
+                }
+            }
         }
         let mut variables: Vec<Variable> = (parameters.iter().zip(places))
             .filter_map(|(die, place)| self.describe(die, Role::Parameter, place, &evaluator))
@@ -153,6 +163,14 @@ impl Position {
         }
         let length = ty.variable_length().cloned();
         Some(Variable { name, ty, location, role, length })
+    }
+
+    /// Whether this is the function's entry, and not a later line that shares its address.
+    fn precedes_all_statements(&self, function: &Function) -> bool {
+        let line = |source: &Option<SourceLine>| source.as_ref().map(|own| own.line);
+        let is_first = || line(&self.source) <= line(&self.binary.entry_position(function).source);
+        (self.address == function.entry || self.moment == Moment::Entry)
+            && (self.view().is_none() || is_first())
     }
 
     fn is_in_prologue(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use gimli::{AttributeValue, DwAt, Operation, constants as dw};
 
+use super::Producer;
 use super::{DebugInfo, Die, IndexKind, copying};
 use crate::types::*;
 
@@ -262,6 +263,9 @@ impl TypeReader {
             }
         }
         settle_byte_order(&mut composite.members);
+        if keyword != Keyword::Union && matches!(self.die.unit.producer, Producer::Clang { .. }) {
+            hide_misplaced_bitfields(&mut composite.members);
+        }
         for (name, attribute) in [("key", DW_AT_GO_KEY), ("element", DW_AT_GO_ELEM)] {
             let key = self.die.own_reference_key(attribute);
             composite.arguments.extend(key.map(|key| (name.to_string(), self.lazy(Some(key)))));
@@ -357,6 +361,27 @@ fn settle_byte_order(members: &mut [Member]) {
             _ => ty.signedness().map(|_| ty.big_endian()),
         };
         member.ty = with_elements(&member.ty, &settled).unwrap_or(member.ty.clone());
+    }
+}
+
+/// Clang 14 describes a bitfield that is as wide as its type as a plain member, at the byte
+/// in which it starts. In a packed struct, that shows as an overlap with the bitfield before it.
+fn hide_misplaced_bitfields(members: &mut [Member]) {
+    let mut taken = 0;
+    for member in members {
+        let width = member.ty.size.unwrap_or(0).saturating_mul(8);
+        taken = match member.bit_size {
+            Some(bits) => member.bit_offset.saturating_add(bits),
+            None if member.bit_offset < taken && member.ty.signedness().is_some() => {
+                let (name, size, language) =
+                    (member.ty.name.clone(), member.ty.size, member.ty.language);
+                let kind = Kind::Opaque("the debug information misplaces this bitfield");
+                (member.ty, member.bit_size) =
+                    (Type::new(TypeInfo { name, size, language, kind }), Some(width));
+                member.bit_offset.saturating_add(width).saturating_add(1)
+            }
+            None => 0,
+        };
     }
 }
 

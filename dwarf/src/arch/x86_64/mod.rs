@@ -11,13 +11,15 @@ mod prologue;
 mod provenance;
 mod register;
 mod scan;
-mod stubs;
 mod slots;
+mod stubs;
 mod thread;
 mod usdt_operand;
 
 pub use abi::{CallLayout, integer_argument, system_v};
-pub(crate) use abi::{Int128, WIN64_HOMES, system_v_with, win64, win64_home};
+pub(crate) use abi::{
+    Int128, WIN64_HOMES, is_wide_vector, may_be_word_at, system_v_with, win64, win64_home,
+};
 pub use code::disassemble;
 pub(crate) use code::{Code, Text};
 pub(crate) use exits::ExitKind;
@@ -30,7 +32,9 @@ pub use placement::{Placement, Recovery};
 pub(crate) use placement::{Refusal, SiteQuery};
 pub(crate) use prologue::{CallersFrame, FrameState, frame_states};
 pub(crate) use provenance::{Base, Byte, Provenance, location_of};
-pub(crate) use scan::{Branch, branches_in, is_read_first, is_retpoline_thunk, short_jumps_to};
+pub(crate) use scan::{
+    Branch, branches_in, is_read_first, is_retpoline_thunk, may_be_win64, short_jumps_to,
+};
 pub(crate) use scan::{Reference, ReferenceKind, SHORT_JUMP_SIZE, references_in};
 pub(crate) use stubs::{stub_slot, stub_starts};
 pub(crate) use thread::glibc_tls_generation;

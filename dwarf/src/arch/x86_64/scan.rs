@@ -112,12 +112,41 @@ pub(crate) fn is_read_first(text: &dyn Text, address: u64, register: Register) -
     false
 }
 
+/// Whether the function takes Microsoft's first argument register, and not System V's.
+pub(crate) fn may_be_win64(text: &dyn Text, entry: u64) -> bool {
+    is_read_first(text, entry, Register::RCX) && !is_read_first(text, entry, Register::RDI)
+}
+
 /// Whether the symbol is one that GCC or LLVM branches to in place of an indirect branch.
 pub(crate) fn is_retpoline_thunk(symbol: &str) -> bool {
     symbol.starts_with("__x86_indirect_thunk") || symbol.starts_with("__llvm_retpoline")
 }
 
 impl Code {
+    /// Whether the function was built without AVX, and hands back the address of its result.
+    pub fn returns_vector_in_memory(&self) -> bool {
+        let mut instructions = self.instructions.values();
+        instructions.all(|(own, _)| own.encoding() == iced_x86::EncodingKind::Legacy)
+            && self.returns_in(Register::RAX)
+    }
+
+    /// Where the last call before each `ret` goes, if nothing after it touches `register`.
+    pub fn calls_returned_through(&self, register: Register) -> Vec<u64> {
+        let mut factory = InstructionInfoFactory::new();
+        let (mut callee, mut found) = (None, Vec::new());
+        for (instruction, _) in self.instructions.values() {
+            let mut uses = factory.info(instruction).used_registers().iter();
+            let is_touched = uses.any(|used| Register::of(used.register()) == Some(register));
+            match instruction.flow_control() {
+                FlowControl::Call => callee = Some(instruction.near_branch_target()),
+                FlowControl::Return => found.extend(callee.take()),
+                FlowControl::Next if !is_touched => {}
+                _ => callee = None,
+            }
+        }
+        found
+    }
+
     /// Whether a register is loaded on the way to a `ret` for no use but to be returned.
     pub fn returns_in(&self, register: Register) -> bool {
         let mut factory = InstructionInfoFactory::new();

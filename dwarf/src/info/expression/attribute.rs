@@ -3,7 +3,7 @@
 use gimli::{AttributeValue, DwAt, LocationListEntry, Reader as _, SectionId, constants as dw};
 
 use super::{Evaluator, FrameBase, MALFORMED};
-use crate::info::{Die, Unit};
+use crate::info::{Die, Producer, Unit};
 use crate::{Location, LocationExpr, Reader, Storage, Unavailable};
 
 impl Evaluator {
@@ -14,18 +14,37 @@ impl Evaluator {
         let Some(holder) = holder else { return Location::unavailable(Unavailable::OptimizedOut) };
         let value = |bits| Storage::Value(LocationExpr::Const(bits));
         Location::Whole(match holder.own(dw::DW_AT_const_value) {
-            None => return self.attribute(&holder, dw::DW_AT_location),
+            None => return self.believed(self.attribute(&holder, dw::DW_AT_location), die),
             Some(AttributeValue::Block(bytes)) => Storage::Bytes(bytes.slice().to_vec()),
             Some(AttributeValue::Data16(bits)) => Storage::Bytes(bits.to_le_bytes().to_vec()),
             Some(AttributeValue::Sdata(number)) => {
                 Storage::Bytes(i128::from(number).to_le_bytes().to_vec())
             }
             Some(other) => match (other.udata_value(), holder.string(dw::DW_AT_const_value)) {
+                (Some(bits), _) if die.ty().size == Some(16) => {
+                    Storage::Bytes(u128::from(bits).to_le_bytes().to_vec())
+                }
                 (Some(bits), _) => value(bits),
                 (_, Some(text)) => Storage::Bytes((text + "\0").into_bytes()),
                 _ => Storage::Unavailable(MALFORMED),
             },
         })
+    }
+
+    /// LLVM can forget to load an operand that it has spilled, and so compute an integer from the
+    /// address of its slot.
+    fn believed(&self, location: Location, variable: &Die) -> Location {
+        let is_forgetful = !matches!(variable.unit.producer, Producer::Gcc { .. });
+        match (&location, &self.frame_base) {
+            (Location::Whole(Storage::Value(value)), Ok(base))
+                if is_forgetful
+                    && is_made_of(value, base)
+                    && variable.ty().signedness().is_some() =>
+            {
+                Location::unavailable(Unavailable::Other("described by the address of its slot"))
+            }
+            _ => location,
+        }
     }
 
     /// Evaluates one of the entry's own attributes: an expression, or a list of them by address.
@@ -105,6 +124,15 @@ impl Die {
     pub fn location_starts(&self) -> Vec<u64> {
         let entries = self.own(dw::DW_AT_location).map(|list| all_entries(self.unit, list));
         entries.into_iter().flatten().flatten().map(|entry| entry.range.begin).collect()
+    }
+}
+
+/// Whether `part` goes into the value itself, and not only into an address that it is loaded from.
+fn is_made_of(value: &LocationExpr, part: &LocationExpr) -> bool {
+    match value {
+        LocationExpr::Binary(_, left, right) => is_made_of(left, part) || is_made_of(right, part),
+        LocationExpr::Extend { value, .. } => is_made_of(value, part),
+        _ => value == part,
     }
 }
 

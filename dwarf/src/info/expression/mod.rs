@@ -50,11 +50,13 @@ struct Entry {
     expr: LocationExpr,
     ty: BaseType,
     size: usize,
+    /// Whether it combines typed and untyped values, which the specification forbids.
+    is_ill_typed: bool,
 }
 
 impl Entry {
     fn new(expr: LocationExpr) -> Entry {
-        Entry { expr, ty: BaseType::Generic, size: 1 }
+        Entry { expr, ty: BaseType::Generic, size: 1, is_ill_typed: false }
     }
 
     fn derive(expr: LocationExpr, ty: BaseType, size: usize) -> Outcome<Entry> {
@@ -62,7 +64,11 @@ impl Entry {
             BaseType::Integer { bits, signed } => expr.extend(bits, signed),
             _ => expr,
         };
-        if size > MAX_EXPR_SIZE { Err(TOO_COMPLEX) } else { Ok(Entry { expr, ty, size: size + 1 }) }
+        if size > MAX_EXPR_SIZE {
+            Err(TOO_COMPLEX)
+        } else {
+            Ok(Entry { expr, ty, size: size + 1, is_ill_typed: false })
+        }
     }
 }
 
@@ -71,6 +77,12 @@ fn register_expr(register: gimli::Register) -> LocationExpr {
         register if register.is_readable() => LocationExpr::Register(register),
         register => LocationExpr::Unavailable(Unavailable::InRegister(register)),
     }
+}
+
+/// LLVM rounds the size of a type that it computes in up to whole bytes, but names the true width.
+fn width_in_name(name: &str) -> Option<u8> {
+    let (_, bits) = name.strip_prefix("DW_ATE_")?.rsplit_once('_')?;
+    bits.parse().ok().filter(|bits| (1..=64).contains(bits))
 }
 
 fn pop(stack: &mut Vec<Entry>) -> Outcome<Entry> {
@@ -87,6 +99,12 @@ fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<
         BaseType::Integer { bits, signed } => (bits, signed),
         BaseType::Float => return Err(Unavailable::Other("computed in floating point")),
     };
+    let is_ill_typed = left.is_ill_typed || right.is_ill_typed || left.ty != right.ty;
+    // LLVM does much of that harmlessly. But this is how it recovers a loop's counter from a
+    // rewritten one, and it then takes the starting value from a register that has moved on.
+    if is_ill_typed && matches!(operation, Op::Div) {
+        return Err(Unavailable::Other("described by an ill-typed expression"));
+    }
     let (a, b, size) = (left.expr, right.expr, left.size + right.size);
     let less = |a: LocationExpr, b| a.binary(Operator::Less { signed }, b);
     let not = |a: LocationExpr| a.binary(Operator::Xor, LocationExpr::Const(1));
@@ -118,7 +136,7 @@ fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<
         Op::Ge => return truth(not(less(a, b))),
         _ => return Err(Unavailable::Other("described by an unsupported DWARF operation")),
     };
-    Entry::derive(expr, left.ty, size)
+    Ok(Entry { is_ill_typed, ..Entry::derive(expr, left.ty, size)? })
 }
 
 impl Evaluator {
@@ -166,6 +184,7 @@ impl Evaluator {
         }
         let die = self.unit.and_then(|unit| Die::at(unit, base_type)).ok_or(MALFORMED)?;
         let bits = match die.own_number(dw::DW_AT_byte_size) {
+            _ if let Some(bits) = die.name().as_deref().and_then(width_in_name) => bits,
             Some(size @ 1..=8) => size as u8 * 8,
             _ => return Err(Unavailable::Other("computed in more than 64 bits")),
         };

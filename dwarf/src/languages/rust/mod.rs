@@ -1,12 +1,15 @@
 //! What can be relied on in rustc's output, whose calling convention is unspecified.
 
+mod results;
+
+pub(crate) use results::result_registers;
+
 use gimli::constants as dw;
 
-use crate::arch::Register;
 use crate::info::{Die, Evaluator, Unit};
 use crate::languages::parameters_of;
 use crate::types::{Language, Type};
-use crate::{Location, LocationExpr, Piece, Storage};
+use crate::{Location, LocationExpr, Storage};
 
 /// Whether the register holds all of the value, or a pointer that is certain to be its address.
 pub(crate) fn is_plain_scalar(ty: &Type) -> bool {
@@ -20,46 +23,15 @@ pub(crate) fn is_called_like_c(function: &Die) -> bool {
         && (function.ty().is_void() || is_plain_scalar(&function.ty()))
 }
 
-/// The registers of a small Rust value, for the shapes that rustc has always returned one way: a
-/// wrapper around one scalar, a pair of scalars, and an enum that is a pointer or nothing.
-pub(crate) fn result_registers(ty: &Type) -> Option<Location> {
-    fn words(ty: &Type, offset: u64, found: &mut Vec<(u64, u64)>) -> Option<()> {
-        let Some(composite) = ty.composite() else {
-            let size = ty.size.filter(|_| is_plain_scalar(ty) && !ty.is_float())?;
-            found.push((offset, size));
-            return Some(());
-        };
-        let variants = composite
-            .variants
-            .iter()
-            .flat_map(|v| v.discriminant.iter().chain(v.cases.iter().map(|(_, case)| case)));
-        let members =
-            composite.members.iter().chain(variants).filter(|member| member.ty.size != Some(0));
-        members
-            .take(64)
-            .try_for_each(|member| words(&member.ty, offset + member.bit_offset / 8, found))
-    }
-    let [first_result, second_result] = Register::RESULTS;
-    let mut scalars = Vec::new();
-    words(ty, 0, &mut scalars)?;
-    scalars.sort_unstable();
-    scalars.dedup();
-    let piece = |register, bytes: u64| Piece {
-        storage: Storage::Value(LocationExpr::Register(register)),
-        bit_offset: 0,
-        bits: bytes * 8,
-    };
-    match scalars[..] {
-        [(0, size)] if Some(size) == ty.size => {
-            Some(Location::Whole(Storage::Value(LocationExpr::Register(first_result))))
-        }
-        // A single byte may be a `bool`, of which only one bit is returned.
-        [(0, first @ 2..), (offset, second @ 2..)]
-            if offset == first.max(second) && ty.size == Some(2 * offset) =>
-        {
-            Some(Location::Pieces(vec![piece(first_result, offset), piece(second_result, offset)]))
-        }
-        _ => None,
+/// The most words that an argument of this type takes in rustc's own convention.
+pub(crate) fn most_words(ty: &Type) -> usize {
+    match ty.size.unwrap_or(0) {
+        0 => 0,
+        _ if is_plain_scalar(ty) => 1,
+        2..=16 => 2,
+        // A pair with a 128-bit integer, and the padding that aligns one on the stack.
+        32 if ty.alignment() == 16 => 5,
+        _ => 1,
     }
 }
 
@@ -84,12 +56,6 @@ fn has_register_parameters(unit: &'static Unit) -> bool {
         })
     };
     *unit.has_register_parameters.get_or_init(|| unit.function_starts().take(SAMPLE).any(has_one))
-}
-
-/// A pair that fits one register travels in one from an `extern "C"` function, or when it is wrapped
-/// with another alignment. The debug information need not show either.
-pub(crate) fn may_be_one_register(ty: &Type, location: &Location) -> bool {
-    matches!(location, Location::Pieces(_)) && ty.size.is_some_and(|size| size <= 8)
 }
 
 /// Below `-C debuginfo=2`, a function has no entry, or looks as if it took and returned nothing.

@@ -83,6 +83,19 @@ pub fn integer_argument(index: usize) -> LocationExpr {
     }
 }
 
+/// Whether some convention could put one word at this offset from the canonical frame address, for
+/// the parameter at `index`, which at most `words_before` words of arguments precede.
+pub(crate) fn may_be_word_at(index: usize, words_before: usize, offset: i64) -> bool {
+    let word = offset as usize / 8;
+    word + INTEGER_ARGUMENTS.len() <= words_before
+        || (offset >= WIN64_HOMES && (index..=index + 1).contains(&word))
+}
+
+/// Whether the compiler's flags decide if the type travels in a vector register or in memory.
+pub(crate) fn is_wide_vector(ty: &Type) -> bool {
+    matches!(passing(ty), Passing::WideVector)
+}
+
 /// The registers and stack that the arguments so far have left.
 struct Free {
     integers: std::array::IntoIter<Register, 6>,

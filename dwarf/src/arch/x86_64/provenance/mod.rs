@@ -213,6 +213,17 @@ impl<'a> Provenance<'a> {
             LocationExpr::Load { address: from, size } => {
                 Self::load(stored, address(from)?, (*size).into())
             }
+            LocationExpr::Extend { value, bits, signed: false } if bits % 8 == 0 => {
+                let low = Self::evaluate(value, registers, stored)?;
+                low.get(..usize::from(bits / 8))?.to_vec()
+            }
+            LocationExpr::Binary(Operator::ShiftRight { .. }, value, distance)
+                if let LocationExpr::Const(bits @ ..64) = **distance
+                    && bits % 8 == 0 =>
+            {
+                let all = Self::evaluate(value, registers, stored)?;
+                all.get(bits as usize / 8..all.len().min(WORD))?.to_vec()
+            }
             LocationExpr::Binary(Operator::Add, from, added) => {
                 let (LocationExpr::Const(added), (base, offset)) = (&**added, address(from)?)
                 else {
