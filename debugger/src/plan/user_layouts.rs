@@ -65,6 +65,34 @@ fn lowerer_at<T>(position: &Position, with: impl FnOnce(&LocationLowerer) -> T) 
     })
 }
 
+fn as_number(operand: Operand) -> Operand {
+    if operand.ty.is_pointer() { operand.retyped(Type::integer(8, false)) } else { operand }
+}
+
+/// The arguments of a function whose parameters the compiler may have removed or rearranged, by
+/// their positions in the source.
+fn rearranged_arguments(position: &Position, lowerer: &LocationLowerer) -> Option<Vec<Operand>> {
+    let function =
+        position.function.as_ref().filter(|own| position.binary.has_changed_signature(own))?;
+    let Kind::Function { parameters, .. } = &function.signature()?.kind else { return None };
+    let mut described = position.binary.entry_position(function).variables();
+    described.retain(|variable| variable.role == Kept::Parameter);
+    // A parameter without a name is not among them.
+    let mut described = described.into_iter();
+    let is_complete = described.len() == parameters.len();
+    let argument = |ty: &Type| {
+        let place = match described.next().filter(|_| is_complete).map(|own| own.location) {
+            Some(Location::Whole(Storage::Value(LocationExpr::Register(register)))) => {
+                Place::Value(lowerer.expr(&LocationExpr::EntryRegister(register)))
+            }
+            Some(own) if position.moment == Moment::Entry || own.is_static() => lowerer.place(&own),
+            _ => Place::unavailable("the compiler may have changed how this function is called"),
+        };
+        Operand::new(ty.clone(), place)
+    };
+    Some(parameters.iter().map(argument).collect())
+}
+
 /// `$arg1` is a register, as in bcc. It takes the width and sign of an integer declared there, since
 /// the rest of that register means nothing.
 fn add_numbered_arguments(scope: &mut Scope, position: &Position, lowerer: &LocationLowerer) {
@@ -75,14 +103,12 @@ fn add_numbered_arguments(scope: &mut Scope, position: &Position, lowerer: &Loca
         .map(|local| local.operand.clone())
         .collect();
     let function = position.function.as_ref();
-    if function.is_some_and(|function| function.is_inlined)
-        || (is_go(position) && !parameters.is_empty())
-    {
-        let plain = |operand: Operand| {
-            if operand.ty.is_pointer() { operand.retyped(Type::integer(8, false)) } else { operand }
-        };
-        return (1..).zip(parameters).for_each(|(number, operand)| {
-            scope.set_special(&format!("arg{number}"), plain(operand))
+    let is_by_position =
+        function.is_some_and(|own| own.is_inlined) || (is_go(position) && !parameters.is_empty());
+    let by_position = is_by_position.then_some(parameters);
+    if let Some(arguments) = by_position.or_else(|| rearranged_arguments(position, lowerer)) {
+        return (1..).zip(arguments).for_each(|(number, operand)| {
+            scope.set_special(&format!("arg{number}"), as_number(operand))
         });
     }
     let declared =
