@@ -188,3 +188,25 @@ fn no_caller_is_skipped_at_an_entry_or_a_return_with_or_without_unwind_tables() 
         }
     }
 }
+
+#[test]
+fn a_fast_return_keeps_the_function_in_its_stack() {
+    for (location, whole) in [
+        (
+            "leaf if $retval == -1",
+            &["leaf", "descend", "descend", "descend", "descend", "main"][..],
+        ),
+        ("descend if depth == 3 && $latency > 0", &["descend", "main"]),
+    ] {
+        let probes = [
+            "set fast-returns on".into(),
+            format!("break {location}"),
+            format!("stack {location}"),
+        ];
+        let probes = probes.each_ref().map(String::as_str);
+        let run = launch(&Build("gcc -g -O1").of("stacks.c"), &[], &probes, &["bt"]);
+        assert_eq!(Run::functions(run.only("backtrace")), whole, "{location}");
+        let counted = &run.of("stacks").last().unwrap()["rows"][0];
+        assert_eq!(Run::functions(counted)[..whole.len()], *whole, "{location}");
+    }
+}

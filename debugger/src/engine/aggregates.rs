@@ -11,8 +11,8 @@ use nsdb_commands::{Action, ExprKind, Phrase, ProbeSpec};
 use nsdb_ebpf::{AggregateRow, KeyValue, StackEnd};
 
 use super::Probe;
-use crate::model::{Aggregate, AggregateReport, Bucket, FrameLabel, Group, StackRow, Value};
-use crate::plan::{RowLabel, is_pattern};
+use crate::model::{Aggregate, AggregateReport, Bucket, FrameLabel, Group, Line, StackRow, Value};
+use crate::plan::{Origin, RowLabel, is_pattern};
 use crate::target::{Target, frame_label, kernel};
 
 /// Hits that share their keys and their bucket.
@@ -112,6 +112,17 @@ fn stack_row(row: &AggregateRow, label: &RowLabel, target: &Target) -> StackRow 
                     );
                 }
                 stack.frames.extend(addresses.flat_map(|address| space.labels(address)));
+                // The call may have returned, or have gone on in a function that it jumped to.
+                let Origin { function, source, module, .. } = &label.origin;
+                let is_elsewhere = label.frames.is_none()
+                    && module.is_some()
+                    && stack.frames.first().is_some_and(|first| first.function != *function);
+                if label.has_returned || is_elsewhere {
+                    let (function, source) = (function.clone(), source.as_ref().map(Line::of));
+                    stack
+                        .frames
+                        .insert(0, FrameLabel { function, source, ..FrameLabel::unknown(0) });
+                }
                 stack.cut = match end {
                     _ if frames.is_empty() => None,
                     // Some start-up code does not say that it has no caller.

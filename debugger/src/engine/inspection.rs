@@ -264,7 +264,7 @@ impl Inspection {
         let is_own = |frame: &StackFrame| {
             is_watch || site.frames.is_some() || frame.label.function == origin.function
         };
-        if !frames.first().is_some_and(is_own) {
+        if site.has_returned || !frames.first().is_some_and(is_own) {
             let label = FrameLabel {
                 function: origin.function.clone(),
                 source: report.source.clone(),

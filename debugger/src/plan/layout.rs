@@ -78,3 +78,9 @@ pub struct ProbeLayout {
     /// Where a native call's return address is, by which a call that was left is recognized.
     pub return_address: Option<Expr>,
 }
+
+impl CaptureSite {
+    pub fn has_returned(&self) -> bool {
+        matches!(self.point.target, AttachTarget::Uretprobe { .. })
+    }
+}

@@ -51,6 +51,8 @@ pub struct RecordLayout {
     pub stack: StackSource,
     pub has_stack: bool,
     pub frames: Option<Rc<Frames>>,
+    /// Whether the probe fires back in the caller, so that the stack lacks the function itself.
+    pub has_returned: bool,
     /// Registers that had changed before the probe, where that was moved.
     pub lost_words: Vec<Word>,
     pub lost_entry_words: Vec<Word>,
@@ -79,4 +81,6 @@ pub struct RowLabel {
     pub origin: Origin,
     pub keys: Vec<KeyStyle>,
     pub frames: Option<Rc<Frames>>,
+    /// As in [`RecordLayout`].
+    pub has_returned: bool,
 }

@@ -47,6 +47,7 @@ impl Planner<'_> {
             origin: origin.clone(),
             keys,
             frames: capture_site.frames.clone(),
+            has_returned: capture_site.has_returned(),
         }));
         Ok(known.unwrap_or(self.labels.len() - 1) as u32)
     }
@@ -90,6 +91,7 @@ impl Planner<'_> {
                 stack: capture_site.stack.clone(),
                 has_stack: self.copies_stack(),
                 frames: capture_site.frames.clone(),
+has_returned: capture_site.has_returned(),
                 lost_words: chosen.lost,
                 lost_entry_words: lost_entry_words.clone(),
             });
