@@ -22,6 +22,10 @@ def is_byte(kind: gdb.Type) -> bool:
     return bool(kind.strip_typedefs().code in INTEGERS and kind.sizeof == 1)
 
 
+def is_wide_letter(kind: gdb.Type) -> bool:
+    return str(kind.unqualified()) in ("wchar_t", "char16_t", "char32_t")
+
+
 def frozen(value: gdb.Value, kind: gdb.Type, depth: int) -> Frozen:
     if kind.code in RECORDS:
         return frozen_record(value, kind, depth)
@@ -137,6 +141,11 @@ def frozen_pointer(value: gdb.Value, kind: gdb.Type, depth: int) -> Frozen:
         try:
             result["text"] = value.string("latin-1").encode("latin-1")
         except gdb.error:
+            result["text"] = None
+    elif is_wide_letter(kind.target()):
+        try:
+            result["text"] = value.string().encode()
+        except (gdb.error, UnicodeError):
             result["text"] = None
     elif depth > 0:
         result["target"] = frozen_target(value, depth - 1)

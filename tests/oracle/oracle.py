@@ -18,7 +18,7 @@ sys.path.insert(0, os.path.dirname(__file__))
 
 from compare import Frozen, Tally, unchecked  # noqa: E402
 from containers import load_printers  # noqa: E402
-from freeze import freeze  # noqa: E402
+from corrections import freeze_variable  # noqa: E402
 
 MOST_STEPS = 24
 COMPILERS_OWN = ("", "__func__", "__FUNCTION__", "__PRETTY_FUNCTION__")
@@ -59,8 +59,9 @@ def is_running() -> bool:
 def is_variable(symbol: Any) -> bool:
     """gdb files a variable that was folded to a constant with the enumerators."""
     kind = symbol.type.strip_typedefs() if symbol.is_constant else None
-    is_enumerator = kind is not None and kind.code == gdb.TYPE_CODE_ENUM and symbol.name in kind.keys()
-    return bool(symbol.is_argument or symbol.is_variable or symbol.is_constant) and not is_enumerator
+    if kind is not None and kind.code == gdb.TYPE_CODE_ENUM and symbol.name in kind.keys():
+        return False
+    return bool(symbol.is_argument or symbol.is_variable or symbol.is_constant)
 
 
 def variables(frame: gdb.Frame) -> dict[str, Frozen]:
@@ -71,7 +72,7 @@ def variables(frame: gdb.Frame) -> dict[str, Frozen]:
         for symbol in block:
             if is_variable(symbol) and symbol.name not in COMPILERS_OWN:
                 try:
-                    value = freeze(symbol.value(frame))
+                    value = freeze_variable(symbol, frame)
                 except gdb.error as error:
                     value = unchecked(str(error))
                 found[symbol.name + "@outer" * (symbol.name in found)] = value
