@@ -1,6 +1,7 @@
 //! End-to-end tests: the real binary, the real kernel, and fixtures from real compilers.
 
 mod aggregates;
+mod arguments;
 mod bcc;
 mod calls;
 mod command_line;
@@ -10,6 +11,7 @@ mod debuginfod;
 mod exact_counts;
 mod expressions;
 mod formats;
+mod generated;
 mod hazards;
 mod hostile;
 mod languages;

@@ -43,7 +43,8 @@ class Fault:
             return "compiler", "gdb shows the same"
         if usual is None or usual.verdict == "right":
             return "wrong", "gdb is right"
-        return "wrong", f"gdb shows {usual.shown!r}"
+        there = f", and {self.exact.shown!r} at that address and view" if self.exact else ""
+        return "wrong", f"gdb shows {usual.shown!r}{there}"
 
 
 def faults_in(question: Question, marks: Marks, usual: Marks) -> list[Fault]:
@@ -78,7 +79,8 @@ def ask_exactly(faults: list[Fault], binary: Path, file_name: str, has_views: bo
             (replace(own, probe=own.probe.replace("trace", "break")), f"*{key[0][0]:#x}")
             for own, key in zip(questions, keys)
         ]
-        copy = views.at_views(binary, list(chosen.items())) if has_views else binary
+        points = list(chosen.items())
+        copy = views.at_views(binary, points) if has_views else views.without_entry_values(binary)
         for group, question, hits in zip(groups, questions, ask_gdb.ask(asked, copy)):
             marks = grade(question, hits, is_optimized=True)
             for fault in group:

@@ -1,11 +1,16 @@
 """Runs inside gdb, and answers the questions in `gdb-job.json` with values in nsdb's JSON."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from typing import Any
 
 import gdb
 
 RESULT = "$retval"
+# As `views.py` has them.
+ARGUMENTS, SAVED_BELOW = ("rdi", "rsi", "rdx", "rcx", "r8", "r9"), 64
 SETTINGS = (
     "confirm off", "breakpoint always-inserted on", "print frame-arguments none",
     "startup-with-shell off", "debug-file-directory", "print thread-events off",
@@ -83,16 +88,88 @@ def converted(value: Any, kind: Any) -> Any:
     return bool(number) if kind.code == gdb.TYPE_CODE_BOOL and number in (0, 1) else number
 
 
-def variable(name: str) -> Any:
+def function_around(address: int) -> Any:
+    block = gdb.block_for_pc(address)
+    while not block.superblock.is_static:
+        block = block.superblock
+    return block
+
+
+@cache
+def copies(name: str, address: int) -> list[Any]:
+    """The variable in each block of the function around `address`, open there or not."""
+    function, found = function_around(address), {}
+    for inside in range(function.start, function.end):
+        block = gdb.block_for_pc(inside)
+        while not block.is_static and (key := (block.start, block.end, depth(block))) not in found:
+            found[key], block = [own for own in block if own.name == name], block.superblock
+    return [symbol for symbols in found.values() for symbol in symbols]
+
+
+def depth(block: Any) -> int:
+    return 0 if block.is_static else 1 + depth(block.superblock)
+
+
+def read(symbol: Any) -> Any:
+    try:
+        return shown(symbol.value(gdb.newest_frame()))
+    except gdb.error as error:
+        return {"$unavailable": str(error)}
+
+
+def variable(name: str, is_exact: bool) -> Any:
     """Where lines of an inlined call and its caller share an address, gdb stops in either."""
-    frame = gdb.newest_frame()
-    block = gdb.block_for_pc(int(frame.pc()))
+    address = int(gdb.newest_frame().pc())
+    block = gdb.block_for_pc(address)
     while block is not None and not block.is_static:
-        try:
-            return shown(frame.read_var(name, block))
-        except (ValueError, gdb.error):
-            block = block.superblock
-    return {"$unavailable": "not in scope"}
+        for symbol in block:
+            if symbol.name == name:
+                return read(symbol)
+        block = block.superblock
+    # A line of an inlined call can start outside the call's code, where its variables have places.
+    found = [read(own) for own in copies(name, address)] if is_exact else []
+    found = [own for own in found if leaves(own)]
+    is_one = len(set(map(repr, found))) == 1
+    return found[0] if is_one else {"$unavailable": "not in scope"}
+
+
+def leaves(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        return [] if "$unavailable" in value else leaves(list(value.values()))
+    return [leaf for own in value for leaf in leaves(own)] if isinstance(value, list) else [value]
+
+
+class Entry(gdb.Breakpoint):  # type: ignore[misc]
+    """Keeps the argument registers of a function's latest call. No generated function recurses."""
+
+    at: dict[int, "Entry"] = {}
+
+    def __init__(self, address: int) -> None:
+        super().__init__(f"*{address:#x}", internal=True)
+        self.address, self.registers = address, b""
+
+    @classmethod
+    def around(cls, address: int) -> "Entry":
+        start = int(function_around(address).function.value().address)
+        if start not in cls.at:
+            cls.at[start] = Entry(start)
+        return cls.at[start]
+
+    def stop(self) -> bool:
+        words = (int(gdb.newest_frame().read_register(name)) % 2**64 for name in ARGUMENTS)
+        self.registers = b"".join(word.to_bytes(8, "little") for word in words)
+        return False
+
+    @contextmanager
+    def in_memory(self) -> Iterator[None]:
+        if int(gdb.newest_frame().pc()) == self.address:
+            self.stop()
+        process = gdb.selected_inferior()
+        place = int(gdb.newest_frame().read_register("rsp")) - SAVED_BELOW
+        before = bytes(process.read_memory(place, len(self.registers)))
+        process.write_memory(place, self.registers)
+        yield
+        process.write_memory(place, before)
 
 
 class Probe(gdb.Breakpoint):  # type: ignore[misc]
@@ -103,9 +180,13 @@ class Probe(gdb.Breakpoint):  # type: ignore[misc]
         super().__init__(question["place"], internal=True)
         self.question = question
         self.hits: list[Any] = []
+        is_patched = gdb.current_progspace().filename.endswith("/patched")
+        self.entry = Entry.around(int(question["place"][1:], 0)) if is_patched else None
 
     def stop(self) -> bool:
-        values = {name: variable(name) for name in self.question["names"] if name != RESULT}
+        with self.entry.in_memory() if self.entry else nullcontext():
+            names = [name for name in self.question["names"] if name != RESULT]
+            values = {name: variable(name, self.question["place"][0] == "*") for name in names}
         ticks = int.from_bytes(gdb.selected_inferior().read_memory(TICKS, 8), "little")
         self.hits.append((values, ticks, int(gdb.newest_frame().pc())))
         if self.question["probe"] == "trace":

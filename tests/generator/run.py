@@ -32,6 +32,7 @@ import ask_gdb
 import ask_nsdb
 import calls
 import interpreter
+import views
 from blame import Fault, ask_exactly, faults_in
 from judge import Marks, grade
 from program import Program, Question
@@ -139,8 +140,11 @@ class Trial:
         binary = build(program, self.compiler, self.level, directory)
         answers = ask_nsdb.ask(options.nsdb, options.set, program, binary)
         for_gdb = []
+        with_code = {line for line, _ in views.statements(binary, program.file_name)}
         for question, hits in zip(program.questions, answers):
-            marks = grade(question, hits, is_optimized)
+            # Even without optimization, a branch on a constant leaves no code.
+            is_absent = question.probe == "line" and question.line not in with_code and not hits
+            marks = grade(question, None if is_absent else hits, is_optimized)
             table.count(self.build, question, marks, "")
             if options.gdb or any(mark.verdict == "wrong" for mark in marks.values()):
                 for_gdb.append((question, marks))

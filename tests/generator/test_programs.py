@@ -56,3 +56,21 @@ class Programs(unittest.TestCase):
             (hits,) = ask_gdb.ask([(question, f"*{point[0]}")], views.at_views(binary, [point]))
             seen += [hit.values["n"] for hit in hits or []]
         self.assertEqual(seen, [10, 11, 33, 31])
+
+    def test_gdb_reads_an_entry_value_that_no_caller_describes(self) -> None:
+        program = begin("c")
+        program.add("OPAQUE u64 forget(u64 first)", "{", "mix(first);", "mix(2);")
+        line = program.add("mix(3);")
+        program.add("return 4; }")
+        program.add_main(1, ["mix(forget(hide(77)));"])
+        for word in (77, 2, 3, 4):
+            program.mix(word)
+        question = Question("line", "forget", "forget", line, [(0, {"first": 0})])
+        for compiler in ("gcc", "clang"):
+            binary = build(program, compiler, "O2", self.directory)
+            starts = views.statements(binary, program.file_name)
+            point = min((address, view) for (own, address), view in starts.items() if own == line)
+            is_gcc = compiler == "gcc"
+            copy = views.at_views(binary, [point]) if is_gcc else views.without_entry_values(binary)
+            (hits,) = ask_gdb.ask([(question, f"*{point[0]}")], copy)
+            self.assertEqual([hit.values["first"] for hit in hits or []], [77], compiler)
