@@ -121,8 +121,12 @@ impl Binary {
         let is_aggregate = matches!(ty.resolved().kind, Kind::Composite(_) | Kind::Array { .. });
         let most_words = types[..index].iter().map(rust::most_words).sum::<usize>()
             + usize::from(is_bulky(&die.ty()));
-        if !is_aggregate || !is_bulky(ty) || !arch::may_be_word_at(index, most_words, slot) {
+        if !is_bulky(ty) || !arch::may_be_word_at(index, most_words, slot) {
             return Held::Object;
+        } else if !is_aggregate {
+            // Only Microsoft's convention passes a 128-bit integer by address.
+            let is_in_doubt = arch::may_be_win64(self.elf(), function.entry.0);
+            return if is_in_doubt { Held::Either } else { Held::Object };
         }
         let evaluator = Evaluator::new(die.unit, function.entry.0, Ok(LocationExpr::Cfa));
         let is_behind_register = |parameter: &Die| {

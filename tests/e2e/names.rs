@@ -62,3 +62,24 @@ fn minus_one_is_in_no_symbol() {
     let run = launch(&GXX.of("names.cpp"), &[], &["tbreak stride print sym(-1L)"], &[]);
     assert_eq!(run.hits(1)[0]["values"]["sym(-1L)"], json!({"$ptr": "0xffffffffffffffff"}));
 }
+
+#[test]
+fn a_full_name_beats_a_suffix_and_the_other_meaning_is_named() {
+    let probes = ["count read", "count write if $arg3 == 0", "count index", "count Mailbox::write"];
+    let run = launch(&GXX.of("names.cpp"), &[], &probes, &[]);
+    let counts = [1, 2, 3, 4].map(|probe| run.counts(probe)[0][0].clone());
+    assert_eq!(counts, [3, 3, 1, 1]);
+    assert_contains(&run.messages(), "it is also the end of Mailbox::write");
+    assert_contains(&run.messages(), "`index` is taken as Mailbox::index; `libc:index` is another");
+}
+
+#[test]
+fn a_folded_function_names_its_twin() {
+    let build = Build("clang -g -O1 -ffunction-sections -fuse-ld=lld -Wl,--icf=all");
+    for (function, twin) in [("pages", "frames"), ("frames", "pages")] {
+        for probe in ["count", "break"] {
+            let run = launch(&build.of("folded.c"), &[], &[&format!("{probe} {function}")], &[]);
+            assert_contains(&run.messages(), &format!("folded with {twin}"));
+        }
+    }
+}

@@ -112,7 +112,12 @@ impl Probe {
         self.parts.is_empty()
     }
 
-    fn locations(&self, target: &Target, among: Option<&[Rc<Module>]>) -> Result<Resolution> {
+    fn locations(
+        &self,
+        target: &Target,
+        among: Option<&[Rc<Module>]>,
+        notices: &mut Vec<String>,
+    ) -> Result<Resolution> {
         let Subject::Code(location) = &self.spec.subject else {
             return Ok(match self.watched.clone().filter(|_| among.is_none()) {
                 Some(watched) => Resolution::Found(vec![ResolvedLocation::Data(watched)]),
@@ -130,7 +135,7 @@ impl Probe {
         };
         let mentions =
             |name: &str| phrases.iter().any(|phrase| phrase.expr.any(&|kind| is_named(kind, name)));
-        let mut resolved = plan::resolve(location, target, among, &mentions)?;
+        let mut resolved = plan::resolve(location, target, among, &mentions, notices)?;
         if let (Resolution::Found(locations), Some(name)) = (&mut resolved, &self.only_in) {
             locations.retain(
                 |location| !matches!(location, ResolvedLocation::Function(_, function) if function.name != *name),
@@ -201,7 +206,8 @@ impl Probe {
         target: &Target,
         may_wait: bool,
     ) -> Result<Vec<String>> {
-        let (part, notices) = match self.locations(target, None)? {
+        let mut meanings = Vec::new();
+        let (part, notices) = match self.locations(target, None, &mut meanings)? {
             Resolution::Found(locations) => {
                 // Two generations of a watchpoint would need two debug registers.
                 let is_watch = self.spec.action == Action::Watch && !self.parts.is_empty();
@@ -219,7 +225,7 @@ impl Probe {
                     bpf.settle();
                 }
                 let part = self.build(&locations, self.generation + 1, bpf, target)?;
-                let notices = part.planned.notices.clone();
+                let notices = [meanings, part.planned.notices.clone()].concat();
                 (Some(part), notices)
             }
             Resolution::Missing { why, awaits_module }
@@ -258,7 +264,7 @@ impl Probe {
         };
         let fresh: Vec<Rc<Module>> =
             modules.iter().filter(|module| !is_probed(module)).cloned().collect();
-        let locations = match self.locations(target, Some(&fresh))? {
+        let locations = match self.locations(target, Some(&fresh), &mut Vec::new())? {
             Resolution::Found(locations) => locations,
             Resolution::Missing { .. } => Vec::new(),
         };

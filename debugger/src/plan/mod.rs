@@ -15,6 +15,7 @@ mod layout;
 mod location;
 mod location_expr;
 mod lower;
+mod meanings;
 mod pattern;
 mod planned;
 mod planner;

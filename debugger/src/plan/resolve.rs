@@ -1,17 +1,18 @@
 //! From a location as typed to the locations that it names.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use anyhow::{Result, bail};
 use nsdb_commands::{Diagnostic, Location, LocationKind, NamePattern, did_you_mean};
-use nsdb_dwarf::{CallAudit, DeclarationKind, FileAddress, Function, names};
+use nsdb_dwarf::{CallAudit, DeclarationKind, FileAddress, Function};
 
+use super::meanings::{listed, unambiguous};
 use super::{ResolvedLocation, ifuncs, kernel, name_matcher};
 use crate::target::{Module, Target};
 
 const MAX_LOCATIONS: usize = 100_000;
-const MAX_LISTED: usize = 8;
 
 pub enum Resolution {
     Found(Vec<ResolvedLocation>),
@@ -22,14 +23,16 @@ pub enum Resolution {
     },
 }
 
-/// With `among`, only those modules are searched: the ones that have just been loaded.
+/// With `among`, only those modules are searched: the ones that have just been loaded. What else
+/// the location could have meant is added to `notices`.
 pub fn resolve(
     location: &Location,
     target: &Target,
     among: Option<&[Rc<Module>]>,
     mentions: &dyn Fn(&str) -> bool,
+    notices: &mut Vec<String>,
 ) -> Result<Resolution> {
-    let resolver = Resolver { target, among };
+    let resolver = Resolver { target, among, notices: notices.into() };
     let resolved = match &location.kind {
         LocationKind::Function { scopes, name, offset } => {
             resolver.functions(scopes, name, *offset)
@@ -88,6 +91,7 @@ pub(super) fn module_and_file(scopes: &[String]) -> (Option<&str>, Option<&str>)
 struct Resolver<'a> {
     target: &'a Target,
     among: Option<&'a [Rc<Module>]>,
+    notices: RefCell<&'a mut Vec<String>>,
 }
 
 impl Resolver<'_> {
@@ -165,6 +169,7 @@ impl Resolver<'_> {
                     |module| module.binary().has_function_symbol(name),
                     in_module,
                 ),
+                &mut self.notices.borrow_mut(),
             )?,
             // A pattern stays in the program's own code, unless it matches nothing there.
             _ => match self.search(&modules, |_| module.is_some(), in_module) {
@@ -356,51 +361,4 @@ impl Resolver<'_> {
                 .collect(),
         ))
     }
-}
-
-fn listed<T: std::fmt::Display>(items: impl ExactSizeIterator<Item = T>) -> String {
-    let more = items.len().saturating_sub(MAX_LISTED);
-    let shown: Vec<String> = items.take(MAX_LISTED).map(|item| item.to_string()).collect();
-    shown.join(", ") + &if more > 0 { format!(" and {more} more") } else { String::new() }
-}
-
-/// Whether the function comes from Rust's or C++'s standard library, which is compiled into programs.
-fn is_standard(function: &Function) -> bool {
-    let name = function.name.trim_start_matches('<');
-    ["std::", "core::", "alloc::", "__gnu_cxx::"].iter().any(|root| name.starts_with(root))
-        || function.declared_at().is_some_and(|source| source.file.starts_with("/rust/deps/"))
-}
-
-/// The first module that has the name decides what it means: the full name, or else its one suffix,
-/// for which the program's own functions come before the standard library's.
-fn unambiguous(
-    typed: &str,
-    mut found: Vec<(Rc<Module>, Function)>,
-) -> Result<Vec<(Rc<Module>, Function)>> {
-    let Some(first) = found.first().map(|(module, _)| module.number) else { return Ok(found) };
-    let in_first: Vec<&Function> = found
-        .iter()
-        .filter(|(module, _)| module.number == first)
-        .map(|(_, function)| function)
-        .collect();
-    // Rust's and Go's `main` hides behind a symbol of that name which has no source.
-    let has_source = in_first
-        .iter()
-        .any(|function| function.is_described() && names::stem(&function.name) == "main");
-    let candidates = in_first.iter().filter(|function| function.is_described() || !has_source);
-    let meaning = |function: &&Function| names::generic_form(&function.name);
-    let mut meanings: BTreeSet<String> = candidates.clone().map(meaning).collect();
-    let own: BTreeSet<String> =
-        candidates.filter(|function| !is_standard(function)).map(meaning).collect();
-    let exact = names::generic_form(typed.trim_start_matches("::"));
-    if meanings.contains(&exact) {
-        meanings = [exact].into();
-    } else if !own.is_empty() {
-        meanings = own;
-    }
-    if meanings.len() > 1 {
-        bail!("`{typed}` is ambiguous: {}", listed(meanings.iter()));
-    }
-    found.retain(|(_, function)| meanings.contains(&names::generic_form(&function.name)));
-    Ok(found)
 }

@@ -26,7 +26,7 @@ impl<'a> Symbols<'a> {
     }
 
     fn resolve(&self, location: &Location) -> Result<Vec<ResolvedLocation>> {
-        match resolve(location, self.target, None, &|_| false)? {
+        match resolve(location, self.target, None, &|_| false, &mut Vec::new())? {
             Resolution::Found(found) => Ok(found),
             Resolution::Missing { why, .. } => Err(Diagnostic::new(location.span, why).into()),
         }

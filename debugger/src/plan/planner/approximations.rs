@@ -9,6 +9,7 @@ use nsdb_dwarf::{Function, Miscount};
 
 use super::Planner;
 use crate::model::Approximation;
+use crate::plan::meanings::listed;
 use crate::plan::resolve::module_and_file;
 use crate::plan::{ResolvedLocation, ifuncs, is_pattern, name_matcher};
 use crate::target::Module;
@@ -88,10 +89,18 @@ impl Planner<'_> {
             {
                 let mut own = of_one(&copies[0].name, reason(&miscount));
                 // A pattern gives one row to all the functions that share an entry.
-                if let Miscount::Folded(names) = miscount
-                    && is_pattern(self.spec)
-                {
-                    own.functions.extend(names);
+                match miscount {
+                    Miscount::Folded(names) if is_pattern(self.spec) => own.functions.extend(names),
+                    Miscount::Folded(mut names) => {
+                        names.retain(|name| *name != copies[0].name);
+                        if !names.is_empty() {
+                            let twins = listed(names.iter());
+                            own.reason = format!(
+                                "it was folded with {twins}, so their calls are not told apart"
+                            );
+                        }
+                    }
+                    _ => {}
                 }
                 found.push(own);
             }
