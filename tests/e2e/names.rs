@@ -75,10 +75,11 @@ fn a_full_name_beats_a_suffix_and_the_other_meaning_is_named() {
 
 #[test]
 fn a_folded_function_names_its_twin() {
-    let build = Build("clang -g -O1 -ffunction-sections -fuse-ld=lld -Wl,--icf=all");
-    for (function, twin) in [("pages", "frames"), ("frames", "pages")] {
-        for probe in ["count", "break"] {
-            let run = launch(&build.of("folded.c"), &[], &[&format!("{probe} {function}")], &[]);
+    let linked =
+        Build("clang -g -O1 -ffunction-sections -fuse-ld=lld -Wl,--icf=all").of("folded.c");
+    for program in [linked, Build("rustc -g -O").of("folded.rs")] {
+        for (probe, twin) in [("count pages", "frames"), ("break frames", "pages")] {
+            let run = launch(&program, &[], &[probe], &[]);
             assert_contains(&run.messages(), &format!("folded with {twin}"));
         }
     }

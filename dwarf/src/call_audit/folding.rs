@@ -8,6 +8,7 @@ use gimli::constants as dw;
 use crate::arch::ExitKind;
 use crate::functions::symbol_name;
 use crate::info::{Die, IndexKind, LazyUnit, Producer};
+use crate::types::Language;
 use crate::{Binary, FileAddress, Function, Symbol, names};
 
 const NT_GNU_GOLD_VERSION: u32 = 4;
@@ -52,7 +53,12 @@ fn shared(binary: &'static Binary, entries: &[FileAddress]) -> Vec<FileAddress> 
     let is_own = |symbol: &Symbol| {
         defined.contains(plain(symbol)) || names::demangle(symbol.name) != symbol.name
     };
-    entries.retain(|entry| distinct(*entry, &is_own) > 1);
+    // Rust has no aliases, and LLVM keeps no description of a function that it merges away.
+    let is_rust = |entry| {
+        let unit = binary.info().and_then(|info| info.unit_at(entry));
+        unit.is_some_and(|unit| unit.language == Language::Rust)
+    };
+    entries.retain(|entry| distinct(*entry, &is_own) > 1 || is_rust(*entry));
     entries
 }
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use nsdb_commands::{LocationKind, NamePattern, Subject};
-use nsdb_dwarf::{Function, Miscount};
+use nsdb_dwarf::{Function, Miscount, names};
 
 use super::Planner;
 use crate::model::Approximation;
@@ -92,7 +92,7 @@ impl Planner<'_> {
                 match miscount {
                     Miscount::Folded(names) if is_pattern(self.spec) => own.functions.extend(names),
                     Miscount::Folded(mut names) => {
-                        names.retain(|name| *name != copies[0].name);
+                        names.retain(|name| !names::is_suffix(name, &copies[0].name));
                         if !names.is_empty() {
                             let twins = listed(names.iter());
                             own.reason = format!(

@@ -106,12 +106,12 @@ pub(crate) fn result_registers(
         return None;
     }
     let image = || match size {
-        ..=WORD => Some(vec![piece(0, size, false)]),
+        ..=WORD => (size.is_power_of_two() || !may_be_win64).then(|| vec![piece(0, size, false)]),
         _ => uses_second().then(|| vec![piece(0, WORD, false), piece(1, size - WORD, false)]),
     };
     let pieces = match scalars[..] {
         _ if has_array => image()?,
-        [only] => vec![piece(0, size, only.is_bit && size == 1)],
+        [only] if size <= WORD => vec![piece(0, size, only.is_bit && size == 1)],
         [first, second] if first.offset != second.offset => {
             let is_plain = first.offset == 0 && !first.is_float && !second.is_float;
             // A pair that fits one register travels in one from an `extern "C"` function. With
