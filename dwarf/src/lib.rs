@@ -23,7 +23,6 @@ mod functions;
 pub mod fuzzing;
 mod globals;
 mod ifuncs;
-mod indirect_arguments;
 mod info;
 mod initialization;
 mod languages;
@@ -37,6 +36,7 @@ mod position;
 mod references;
 mod register;
 mod returns;
+mod stack_arguments;
 #[cfg(test)]
 mod testing;
 pub mod types;

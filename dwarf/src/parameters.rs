@@ -9,8 +9,8 @@ use std::collections::HashMap;
 use gimli::constants as dw;
 
 use crate::arch::{self, Base, Byte, Provenance, Register};
-use crate::indirect_arguments::Held;
 use crate::info::{Die, Evaluator, Producer};
+use crate::stack_arguments::Held;
 use crate::types::Language;
 use crate::{FileAddress, Function, Location, LocationExpr, Position, Storage, Unavailable};
 
@@ -94,6 +94,7 @@ impl Stated<'_> {
     ) -> Location {
         let is_described = self.die.own(dw::DW_AT_location).is_some();
         match by_convention {
+            _ if self.held == Held::MaybeNothing => self.location.clone(),
             _ if self.is_slot => by_convention.unwrap_or(Location::unavailable(IN_PROLOGUE)),
             Some(place) if self.die.unit.language == Language::Go => place,
             // An argument with no location at all is unused, and callers need not pass it.
@@ -129,7 +130,12 @@ impl Position {
     ) -> Vec<Location> {
         let stated: Vec<Stated> = (parameters.iter().zip(held).zip(stated))
             .map(|((die, &held), location)| {
-                let is_slot = die.has_fixed_location() && is_in_frame(&location);
+                // GCC also gives a whole function a register that is loaded only on the way.
+                let is_unloaded = die.unit.language != Language::Go
+                    && location.mentions(
+                        &mut |expr| matches!(expr, LocationExpr::Register(own) if own.is_scratch()),
+                    );
+                let is_slot = die.has_fixed_location() && (is_in_frame(&location) || is_unloaded);
                 Stated { die, size: size_of(die), location, held, is_slot }
             })
             .collect();

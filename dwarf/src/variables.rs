@@ -3,11 +3,11 @@
 use gimli::constants as dw;
 
 use crate::arch::Register;
-use crate::indirect_arguments::Held;
 use crate::info::{Die, Evaluator, FrameBase};
 use crate::languages::go::{self, is_result};
 use crate::languages::parameters_of;
 use crate::parameters::{IN_PROLOGUE, is_in_frame};
+use crate::stack_arguments::Held;
 use crate::types::{Language, Type};
 use crate::variable_length::with_lengths;
 use crate::{Function, Location, LocationExpr, Moment, Position, SourceLine, Storage, Unavailable};

@@ -36,8 +36,9 @@ fn an_object_is_not_confused_with_its_address_on_the_stack() {
 }
 
 #[test]
-fn an_argument_that_is_only_assigned_to_may_not_have_been_passed() {
+fn an_argument_that_is_never_read_may_not_have_been_passed() {
     for build in OPTIMIZED {
+        assert_not_wrong(&values(build, "break ignoring print unused.first")["unused.first"], 601);
         let shown = values(build, "break reused");
         assert_not_wrong(&shown["scratch"], 77);
         assert_eq!(shown["step"], 2, "{build:?}");

@@ -126,7 +126,7 @@ def expression_sizes(reader: Reader, is_dwarf_4: bool) -> Iterator[int]:
 def without_entry_values(binary: Path) -> Path:
     """The counterpart of `at_views` for LLVM, which has no views."""
     headers = output_of(["readelf", "-WS", binary.name], binary.parent)
-    sections = {}
+    sections = {".debug_info": bytearray(CONVERSION.sub(and_back, section(binary, ".debug_info")))}
     for name in re.findall(r"\.debug_loc(?:lists)?\b", headers):
         reader = Reader(section(binary, name), 0)
         sections[name] = content = bytearray(reader.data)
@@ -135,7 +135,7 @@ def without_entry_values(binary: Path) -> Path:
             expression = CONVERSION.sub(and_back, reader.data[span])
             content[span] = with_entry_values_in_memory(expression)
             reader.position = span.stop
-    return copy_with(binary, sections) if sections else binary
+    return copy_with(binary, sections)
 
 
 def at_views(binary: Path, points: list[Point]) -> Path:

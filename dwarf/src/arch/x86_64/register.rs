@@ -54,6 +54,11 @@ impl Register {
         matches!(self.0, 3 | 6 | 12..=15)
     }
 
+    /// Whether it holds nothing at a function's entry, in any convention but Go's.
+    pub(crate) fn is_scratch(self) -> bool {
+        matches!(self.0, 0 | 11)
+    }
+
     /// The register that holds the one called `name`, with that one's lowest bit and width.
     pub fn named(name: &str) -> Option<(Register, u8, u8)> {
         if let Some(number) = ["ah", "dh", "ch", "bh"].iter().position(|high| *high == name) {

@@ -123,6 +123,18 @@ pub(crate) fn is_retpoline_thunk(symbol: &str) -> bool {
 }
 
 impl Code {
+    /// Each instruction that addresses memory from the stack or frame pointer, with that register
+    /// and the bytes counted from it.
+    pub fn stack_operands(&self) -> impl Iterator<Item = (u64, Register, std::ops::Range<i64>)> {
+        self.instructions.values().filter_map(|(own, _)| {
+            let base = Register::of(own.memory_base())?;
+            let start = own.memory_displacement64() as i64;
+            let end = start.saturating_add(own.memory_size().size().max(1) as i64);
+            let is_stack = [Register::STACK_POINTER, Register::FRAME_POINTER].contains(&base);
+            is_stack.then_some((own.ip(), base, start..end))
+        })
+    }
+
     /// Whether the function was built without AVX, and hands back the address of its result.
     pub fn returns_vector_in_memory(&self) -> bool {
         let mut instructions = self.instructions.values();

@@ -1,6 +1,9 @@
-//! Arguments that are passed by address, where the address is itself on the stack.
+//! The places on the stack that LLVM gives for arguments, which do not always hold them.
 //!
-//! LLVM describes the word that holds such an address as if it were the object.
+//! It describes the word that holds an argument's address as if it were the argument. It also
+//! describes the place of an argument that the function ignores, and so that callers leave unset.
+
+use std::ops::Range;
 
 use crate::arch::{self, Register};
 use crate::info::{Die, Evaluator, Producer};
@@ -16,6 +19,7 @@ pub(crate) enum Held {
     Object,
     Address,
     Either,
+    MaybeNothing,
 }
 
 impl Held {
@@ -28,6 +32,7 @@ impl Held {
             (Held::Either, _) => Location::unavailable(Unavailable::Other(
                 "the debug information may describe its address instead",
             )),
+            (Held::MaybeNothing, _) => Location::unavailable(Unavailable::OptimizedOut),
             (_, stated) => stated,
         }
     }
@@ -47,6 +52,10 @@ fn base_and_offset(address: &LocationExpr) -> (&LocationExpr, i64) {
 /// Whether some convention other than System V's would pass it by address.
 fn is_bulky(ty: &Type) -> bool {
     !matches!(ty.size, None | Some(0 | 1 | 2 | 4 | 8))
+}
+
+fn is_aggregate(ty: &Type) -> bool {
+    matches!(ty.resolved().kind, Kind::Composite(_) | Kind::Array { .. } | Kind::Complex)
 }
 
 fn is_non_trivial(ty: &Type) -> bool {
@@ -77,17 +86,28 @@ impl Binary {
         Some(parameters.iter().map(slot).collect())
     }
 
+    /// The parts of the stack that the function addresses, from the canonical frame address.
+    fn used_arguments(&'static self, function: &Function) -> Option<Vec<Range<i64>>> {
+        let code = self.code_at(function.entry).ok()?;
+        let mut used = Vec::new();
+        for (at, register, bytes) in code.stack_operands() {
+            let cfa = self.cfa_at(FileAddress(at))?;
+            let (base, top) = base_and_offset(&cfa);
+            if *base == LocationExpr::Register(register) {
+                used.push(bytes.start.wrapping_sub(top)..bytes.end.wrapping_sub(top));
+            }
+        }
+        Some(used)
+    }
+
     /// What each parameter's stated place holds.
     pub(crate) fn held_by(&'static self, function: &Function, parameters: &[Die]) -> Vec<Held> {
         let types: Vec<Type> = parameters.iter().map(Die::ty).collect();
-        let may_be_indirect = |(parameter, ty): (&Die, &Type)| {
-            parameter.has_fixed_location() && (is_bulky(ty) || is_non_trivial(ty))
-        };
         let die = function.die.as_ref().filter(|die| {
             !function.is_inlined
                 && !matches!(die.unit.producer, Producer::Gcc { .. })
                 && die.unit.language != Language::Go
-                && parameters.iter().zip(&types).any(may_be_indirect)
+                && parameters.iter().any(Die::has_fixed_location)
         });
         let Some((die, slots)) =
             die.and_then(|die| Some((die, self.argument_slots(die, parameters)?)))
@@ -103,7 +123,21 @@ impl Binary {
             Some(arch::WIN64_HOMES..) if is_bulky(ty) && self.is_win64(function) => Held::Address,
             Some(_) => Held::Object,
         };
-        slots.iter().zip(&types).enumerate().map(held).collect()
+        let may_skip = slots.iter().any(Option::is_some) && !self.is_unoptimized(function);
+        let used = may_skip.then(|| self.used_arguments(function)).flatten();
+        let checked = |own @ (_, (slot, ty)): (usize, (&Option<i64>, &Type))| {
+            let held = held(own);
+            let size = if held == Held::Address { 8 } else { ty.size.unwrap_or(0) };
+            let is_ignored = slot.zip(used.as_ref()).is_some_and(|(start, used)| {
+                let place = start..start.saturating_add_unsigned(size);
+                // A scalar that is not passed has no place at all.
+                is_aggregate(ty)
+                    && size > 0
+                    && !used.iter().any(|own| own.start < place.end && place.start < own.end)
+            });
+            if is_ignored { Held::MaybeNothing } else { held }
+        };
+        slots.iter().zip(&types).enumerate().map(checked).collect()
     }
 
     /// An `extern "C"` function has the object there, and any other its address. The debug
@@ -118,12 +152,12 @@ impl Binary {
     ) -> Held {
         let types: Vec<Type> = parameters.iter().map(Die::ty).collect();
         let (ty, slot) = (&types[index], slots[index].unwrap_or(0));
-        let is_aggregate = matches!(ty.resolved().kind, Kind::Composite(_) | Kind::Array { .. });
+
         let most_words = types[..index].iter().map(rust::most_words).sum::<usize>()
             + usize::from(is_bulky(&die.ty()));
         if !is_bulky(ty) || !arch::may_be_word_at(index, most_words, slot) {
             return Held::Object;
-        } else if !is_aggregate {
+        } else if !is_aggregate(ty) {
             // Only Microsoft's convention passes a 128-bit integer by address.
             let is_in_doubt = arch::may_be_win64(self.elf(), function.entry.0);
             return if is_in_doubt { Held::Either } else { Held::Object };
