@@ -4,7 +4,6 @@ use nsdb_commands::{self as syntax, Span, Word, did_you_mean};
 use nsdb_dwarf::types::{Language, Type};
 use nsdb_ebpf::plan::{Expr, Text};
 
-use super::wide_strings::wide_pattern;
 use super::{Lowered, Lowerer, error, truth_value};
 use crate::language::{View, WideText};
 use crate::operand::{Operand, Place};
@@ -28,6 +27,20 @@ pub enum StringSource {
 
 fn is_byte(ty: &Type) -> bool {
     ty.size == Some(1) && ty.signedness().is_some()
+}
+
+const MAX_WIDE_PATTERN: usize = 256;
+
+/// A string in quotes, as the code units that `text` would hold.
+pub(super) fn wide_pattern(text: &WideText, pattern: &[u8], span: Span) -> Lowered<Vec<u32>> {
+    match str::from_utf8(pattern).map(|pattern| text.encode(pattern)) {
+        Ok(units) if units.len() <= MAX_WIDE_PATTERN => Ok(units),
+        Ok(_) => error(
+            span,
+            format!("a wide string compares with {MAX_WIDE_PATTERN} characters at most"),
+        ),
+        Err(_) => error(span, "a wide string compares only with valid UTF-8"),
+    }
 }
 
 impl Lowerer<'_> {

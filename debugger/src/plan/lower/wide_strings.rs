@@ -3,22 +3,10 @@
 use nsdb_commands::Span;
 use nsdb_ebpf::plan::Expr;
 
-use super::{Lowered, Lowerer, StringSource, error};
+use super::strings::{StringSource, wide_pattern};
+use super::{Lowered, Lowerer, error};
 use crate::language::{View, WideText, is_wide_character};
 use crate::operand::Operand;
-
-const MAX_PATTERN: usize = 256;
-
-/// A string in quotes, as the code units that `text` would hold.
-pub(super) fn wide_pattern(text: &WideText, pattern: &[u8], span: Span) -> Lowered<Vec<u32>> {
-    match str::from_utf8(pattern).map(|pattern| text.encode(pattern)) {
-        Ok(units) if units.len() <= MAX_PATTERN => Ok(units),
-        Ok(_) => {
-            error(span, format!("a wide string compares with {MAX_PATTERN} characters at most"))
-        }
-        Err(_) => error(span, "a wide string compares only with valid UTF-8"),
-    }
-}
 
 impl Lowerer<'_> {
     pub fn wide_string_of(&mut self, operand: &Operand) -> Option<WideText> {
