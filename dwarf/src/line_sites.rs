@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use gimli::constants as dw;
 use rayon::prelude::*;
 
 use crate::info::{Producer, Row, Unit};
@@ -38,10 +39,7 @@ impl Binary {
 
         let mut copies: BTreeMap<u64, (Function, Vec<&Row>)> = BTreeMap::new();
         for (unit, row) in rows.into_iter().filter(|(_, row)| Some(row.line) == nearest) {
-            let owner = unit
-                .lines()
-                .source_line(row)
-                .and_then(|source| self.owner(FileAddress(row.address), &source));
+            let owner = unit.lines().source_line(row).and_then(|source| self.owner(row, &source));
             if let Some((key, function)) = owner.and_then(|f| Some((f.die.as_ref()?.key(), f))) {
                 copies.entry(key).or_insert((function, Vec::new())).1.push(row);
             }
@@ -55,10 +53,18 @@ impl Binary {
         positions
     }
 
-    /// The copy of a function that `source` is a line of, at or near `address`.
-    fn owner(&'static self, address: FileAddress, source: &SourceLine) -> Option<Function> {
+    /// The copy of a function that `source` is a line of, at or near its row.
+    fn owner(&'static self, row: &Row, source: &SourceLine) -> Option<Function> {
+        let address = FileAddress(row.address);
+        // One inlined copy may end at the address where the next begins, at a later view.
+        let has_begun = |function: &Function| {
+            let view =
+                function.die.as_ref().and_then(|die| die.own_number(dw::DW_AT_GNU_entry_view));
+            function.entry != address || view.is_none_or(|view| view <= row.view.into())
+        };
         let head = |function: &Function| {
-            function.declared_at().filter(|at| at.file == source.file && at.line <= source.line)
+            let at = function.declared_at().filter(|_| has_begun(function));
+            at.filter(|at| at.file == source.file && at.line <= source.line)
         };
         let around: Vec<Function> = self
             .position_at(address)
@@ -112,7 +118,7 @@ impl Binary {
             let is_own = |row: &Row| {
                 lines
                     .source_line(row)
-                    .and_then(|s| self.owner(FileAddress(address), &s))
+                    .and_then(|s| self.owner(row, &s))
                     .is_some_and(|f| f.name == function.name)
             };
             lines.rows_in(address..address + 1).iter().any(|row| is_other(row) && is_own(row))

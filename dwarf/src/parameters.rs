@@ -164,7 +164,10 @@ impl Position {
         // Clang can leave a parameter out of the debug information, which shifts those after it.
         let is_refuted =
             (bytes_of(&chosen).iter().zip(&traced).zip(&stated)).any(|((at, traced), own)| {
-                own.is_slot && at.as_ref().is_some_and(|expected| disagree(expected, traced))
+                (own.is_slot
+                    || matches!(own.die.unit.producer, Producer::Clang { .. })
+                        && has_gap(&own.location, own.size))
+                    && at.as_ref().is_some_and(|expected| disagree(expected, traced))
             });
         let mut places = if is_refuted { choose(None) } else { chosen };
         let known = bytes_of(&places);

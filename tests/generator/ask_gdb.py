@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 from program import Hit, Question
@@ -31,6 +32,13 @@ def ask(asked: list[tuple[Question, str]], binary: Path) -> list[list[Hit] | Non
         FIXED_ADDRESSES + command, cwd=binary.parent, stdin=subprocess.DEVNULL, timeout=PATIENCE,
         stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, errors="replace",
     )
+    finishing = binary.parent / "gdb-finishing"
+    if not output.exists() and finishing.exists():
+        # Some types of result crash gdb. That one then counts as unavailable.
+        fatal = finishing.read_text()
+        finishing.unlink()
+        spared = [(replace(own, probe="break") if at == fatal else own, at) for own, at in asked]
+        return ask(spared, binary)
     if not output.exists():
         raise Failure(f"gdb gave no answers: {done.stderr[-2000:]}")
     answers = json.loads(output.read_text())

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import gdb
@@ -174,7 +175,7 @@ class Entry(gdb.Breakpoint):  # type: ignore[misc]
 
 class Probe(gdb.Breakpoint):  # type: ignore[misc]
     # The hits whose results are wanted. A breakpoint cannot be made while gdb decides to stop.
-    entered: list[dict[str, Any]] = []
+    entered: list[tuple[str, dict[str, Any]]] = []
 
     def __init__(self, question: dict[str, Any]) -> None:
         super().__init__(question["place"], internal=True)
@@ -190,7 +191,7 @@ class Probe(gdb.Breakpoint):  # type: ignore[misc]
         ticks = int.from_bytes(gdb.selected_inferior().read_memory(TICKS, 8), "little")
         self.hits.append((values, ticks, int(gdb.newest_frame().pc())))
         if self.question["probe"] == "trace":
-            self.entered.append(values)
+            self.entered.append((self.question["place"], values))
         return bool(self.entered)
 
 
@@ -205,14 +206,16 @@ def probe(question: dict[str, Any]) -> Probe | None:
     return Probe(question)
 
 
-def finish(values: dict[str, Any]) -> None:
+def finish(place: str, values: dict[str, Any]) -> None:
     frame = gdb.newest_frame()
     while frame.type() == gdb.INLINE_FRAME:
         frame = frame.older()
+    Path("gdb-finishing").write_text(place)
     end = gdb.FinishBreakpoint(frame, internal=True)
     gdb.execute("continue", to_string=True)
     if end.return_value is not None:
         values[RESULT] = shown(end.return_value)
+    Path("gdb-finishing").unlink()
 
 
 def main() -> None:
@@ -221,7 +224,7 @@ def main() -> None:
     gdb.execute("run", to_string=True)
     while gdb.selected_inferior().pid:
         if Probe.entered:
-            finish(Probe.entered.pop())
+            finish(*Probe.entered.pop())
         else:
             gdb.execute("continue", to_string=True)
     with open("gdb-answers.json", "w", encoding="utf-8") as output:

@@ -3,8 +3,9 @@
 use gimli::{AttributeValue, DwAt, LocationListEntry, Reader as _, SectionId, constants as dw};
 
 use super::{Evaluator, FrameBase, MALFORMED};
+use crate::arch::Register;
 use crate::info::{Die, Producer, Unit};
-use crate::{Location, LocationExpr, Reader, Storage, Unavailable};
+use crate::{Location, LocationExpr, Piece, Reader, Storage, Unavailable};
 
 impl Evaluator {
     /// Where a variable is: by its location, or else its constant value.
@@ -33,18 +34,32 @@ impl Evaluator {
 
     /// LLVM can forget to load an operand that it has spilled, and so compute an integer from the
     /// address of its slot.
-    fn believed(&self, location: Location, variable: &Die) -> Location {
-        let is_forgetful = !matches!(variable.unit.producer, Producer::Gcc { .. });
-        match (&location, &self.frame_base) {
-            (Location::Whole(Storage::Value(value)), Ok(base))
-                if is_forgetful
-                    && is_made_of(value, base)
-                    && variable.ty().signedness().is_some() =>
-            {
-                Location::unavailable(Unavailable::Other("described by the address of its slot"))
-            }
-            _ => location,
+    fn believed(&self, mut location: Location, variable: &Die) -> Location {
+        let Ok(base) = &self.frame_base else { return location };
+        if matches!(variable.unit.producer, Producer::Gcc { .. }) {
+            return location;
         }
+        let check = |storage: &mut Storage, may_be_pointer: &dyn Fn() -> bool| {
+            let Storage::Value(value) = storage else { return };
+            let is_narrowed = || value.any(&mut |part| matches!(part, LocationExpr::Extend { .. }));
+            let stack = LocationExpr::Register(Register::STACK_POINTER);
+            if (is_made_of(value, base) || is_made_of(value, &stack))
+                && (is_narrowed() || !may_be_pointer())
+            {
+                *storage = Storage::Unavailable(Unavailable::Other(
+                    "described by the address of its slot",
+                ));
+            }
+        };
+        match &mut location {
+            Location::Whole(storage) => check(storage, &|| variable.ty().signedness().is_none()),
+            Location::Pieces(pieces) => {
+                for Piece { storage, bits, .. } in pieces {
+                    check(storage, &|| *bits == 64);
+                }
+            }
+        }
+        location
     }
 
     /// Evaluates one of the entry's own attributes: an expression, or a list of them by address.

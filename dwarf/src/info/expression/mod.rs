@@ -105,6 +105,11 @@ fn arithmetic(operation: &Operation<Reader>, stack: &mut Vec<Entry>) -> Outcome<
     if is_ill_typed && matches!(operation, Op::Div) {
         return Err(Unavailable::Other("described by an ill-typed expression"));
     }
+    // GCC can describe a shift by a negative count, which means nothing.
+    let is_shift = matches!(operation, Op::Shl | Op::Shr | Op::Shra);
+    if is_shift && matches!(right.expr, LocationExpr::Const(count) if (count as i64) < 0) {
+        return Err(MALFORMED);
+    }
     let (a, b, size) = (left.expr, right.expr, left.size + right.size);
     let less = |a: LocationExpr, b| a.binary(Operator::Less { signed }, b);
     let not = |a: LocationExpr| a.binary(Operator::Xor, LocationExpr::Const(1));

@@ -198,3 +198,8 @@ fn what_cannot_be_evaluated_says_why() {
         assert_eq!(locate(code).unavailable_reason(), Some(why), "{code}");
     }
 }
+
+#[test]
+fn a_shift_by_a_negative_count_is_refused() {
+    assert_eq!(locate("70 00 09 c8 24 9f"), Location::unavailable(MALFORMED));
+}
