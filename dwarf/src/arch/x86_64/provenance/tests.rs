@@ -13,7 +13,8 @@ impl Text for Bytes {
 /// Where the `size` bytes at `offset` from the stack pointer came from.
 fn origin(code: &str, offset: i64, size: usize) -> String {
     let bytes = hex(code);
-    let code = Code::decode(&Bytes(bytes), [(0..bytes.len() as u64)].into(), &[], false);
+    let whole = 0..bytes.len() as u64;
+    let code = Code::decode(&Bytes(bytes), vec![whole], &[], false);
     let mut run = Provenance::new(&code);
     while run.step() {}
     run.settle();
