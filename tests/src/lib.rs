@@ -16,7 +16,7 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 
 pub use bcc::{assert_bcc, bcc_tool, library_calls};
-pub use fixture::{Build, C_BUILDS, CPP_BUILDS, Server, line_of, source};
+pub use fixture::{Build, C_BUILDS, CPP_BUILDS, GO_RELEASES, Server, compiler, line_of, source};
 pub use live::Live;
 pub use pagers::assert_pager_is_not_blocked;
 pub use pristine::traces_in;
