@@ -13,7 +13,7 @@ use nsdb_ebpf::arch::Word;
 use nsdb_ebpf::plan::{Builtin, Stmt, Var};
 use nsdb_ebpf::{Fault, Interpreter, Machine, Outcome};
 
-use crate::language::Candidate;
+use crate::language::{Candidate, DynamicTypes};
 use crate::model::{Settings, Value};
 use crate::operand::Operand;
 use crate::plan::{Globals, Local, Lowerer, Registers, Scope};
@@ -208,6 +208,8 @@ pub struct FakeGlobals {
     pub types: Vec<Type>,
     /// Each with the address and size of the table that marks it.
     pub subtypes: Vec<(Type, u64, u64)>,
+    pub foresees_nothing: bool,
+    pub language: Option<Language>,
 }
 
 impl Globals for FakeGlobals {
@@ -220,17 +222,34 @@ impl Globals for FakeGlobals {
         own.cloned().or_else(|| Type::from_common_name(name))
     }
 
-    fn subtypes(&self, _: &Type) -> Vec<Candidate> {
-        let candidate = |(ty, table, table_size): (Type, u64, u64)| Candidate {
-            ty,
-            table: table.into(),
-            table_size,
-        };
-        self.subtypes.iter().cloned().map(candidate).collect()
+    fn language(&self) -> Option<Language> {
+        self.language
     }
 
     fn variable_names(&self, wanted: &(dyn Fn(&str) -> bool + Sync)) -> Vec<String> {
         self.values.keys().filter(|name| wanted(name)).cloned().collect()
+    }
+}
+
+impl DynamicTypes for FakeGlobals {
+    fn subtypes(&self, _: &Type) -> Vec<Candidate> {
+        self.with_tables(&|_| !self.foresees_nothing)
+    }
+
+    fn with_tables(&self, wanted: &dyn Fn(&str) -> bool) -> Vec<Candidate> {
+        let candidate = |(ty, table, table_size): (Type, u64, u64)| Candidate {
+            is_direct: ty.is_pointer(),
+            ty,
+            table: table.into(),
+            table_size,
+        };
+        let named =
+            self.subtypes.iter().filter(|(ty, ..)| wanted(ty.name.as_deref().unwrap_or("")));
+        named.cloned().map(candidate).collect()
+    }
+
+    fn marked_by(&self, table: u64) -> Option<Candidate> {
+        self.with_tables(&|_| true).into_iter().find(|own| own.table.constant() == Some(table))
     }
 }
 

@@ -29,6 +29,15 @@ impl Error {
         |cause| Error::Kernel { action: action.into(), cause }
     }
 
+    /// Whether a plan that does less would be accepted.
+    pub fn is_too_large(&self) -> bool {
+        const LIMITS: [&str; 3] = ["program is too large", "too complex", "too many subprograms"];
+        match self {
+            Error::Verifier { log } => LIMITS.iter().any(|limit| last_lines(log).contains(limit)),
+            other => matches!(other, Error::TooLarge(_)) || other.os_error() == Some(libc::E2BIG),
+        }
+    }
+
     pub fn os_error(&self) -> Option<i32> {
         match self {
             Error::Kernel { cause, .. } => cause.raw_os_error(),

@@ -2,12 +2,20 @@
 
 use anyhow::{Result, anyhow, bail};
 use nsdb_commands::table::complete_word;
-use nsdb_commands::{Diagnostic, Word};
+use nsdb_commands::{Diagnostic, Dialect, Word};
 use nsdb_debugger::model::{OverheadAction, Settings};
 
 pub const TERMINAL_HIT_RATE: u32 = 100;
 /// These give way where an abbreviation fits another setting too, so that scripts keep their meaning.
 const YIELDING: [&str; 2] = ["overhead-action", "hit-rate"];
+
+const LANGUAGES: [(&str, Option<Dialect>); 5] = [
+    ("auto", None),
+    ("c", Some(Dialect::C)),
+    ("c++", Some(Dialect::Cpp)),
+    ("rust", Some(Dialect::Rust)),
+    ("go", Some(Dialect::Go)),
+];
 
 /// A person at a terminal is exploring, and should not slow a service down by accident. A script
 /// is taken to want every hit.
@@ -158,6 +166,19 @@ pub const SETTINGS: &[Setting] = &[
         summary: "Hits that a probe captures each second, the rest being counted; 100 at a terminal, otherwise off",
         show: |s| s.hit_rate.map_or("off".into(), |rate| rate.to_string()),
         set: |s, text| hit_rate(text).map(|value| s.hit_rate = value),
+    },
+    Setting {
+        name: "language",
+        summary: "Read expressions as `c`, `c++`, `rust` or `go`; `auto` follows the code that they are about",
+        show: |s| {
+            LANGUAGES.iter().find(|own| own.1 == s.language).map_or("auto", |own| own.0).into()
+        },
+        set: |s, text| {
+            let named = LANGUAGES.iter().find(|own| own.0.eq_ignore_ascii_case(text));
+            s.language =
+                named.ok_or_else(|| anyhow!("expected `auto`, `c`, `c++`, `rust` or `go`"))?.1;
+            Ok(())
+        },
     },
     Setting {
         name: "follow-fork",

@@ -1,4 +1,4 @@
-//! C expressions, by precedence climbing.
+//! Expressions, by precedence climbing: C's, with what Go and Rust add to them.
 
 use nom::Parser;
 use nom::bytes::complete::take_while;
@@ -7,39 +7,45 @@ use nom::multi::separated_list1;
 
 use super::literal::{number, quoted};
 use super::{
-    Line, Parsed, after, consumed, expected, fail, identifier, is_name_char, path, require,
-    starts_clause,
+    Line, Parsed, after, after_keyword, consumed, expected, fail, identifier, is_name_char, path,
+    require, starts_clause,
 };
-use crate::{BinaryOp, Expr, ExprKind, Phrase, TypeName, TypeOrExpr, UnaryOp, Word};
+use crate::{
+    BinaryOp, Derivation, Dialect, Expr, ExprKind, IntegerLiteral, Phrase, SLICING, TYPE_ASSERTION,
+    TypeName, TypeOrExpr, UnaryOp, Word,
+};
 
 // Later passes recurse over the tree, so its size is bounded here.
 const MAX_NESTING: usize = 64;
 const MAX_NODES: usize = 1000;
 
 /// `None` is `@`. A symbol comes before any that is a prefix of it.
-const OPERATORS: [(&str, u8, Option<BinaryOp>); 19] = [
-    ("||", 1, Some(BinaryOp::Or)),
-    ("&&", 2, Some(BinaryOp::And)),
-    ("|", 3, Some(BinaryOp::BitOr)),
-    ("^", 4, Some(BinaryOp::BitXor)),
-    ("&", 5, Some(BinaryOp::BitAnd)),
-    ("==", 6, Some(BinaryOp::Equal)),
-    ("!=", 6, Some(BinaryOp::NotEqual)),
-    ("<<", 8, Some(BinaryOp::ShiftLeft)),
-    (">>", 8, Some(BinaryOp::ShiftRight)),
-    ("<=", 7, Some(BinaryOp::LessOrEqual)),
-    (">=", 7, Some(BinaryOp::GreaterOrEqual)),
-    ("<", 7, Some(BinaryOp::Less)),
-    (">", 7, Some(BinaryOp::Greater)),
-    ("@", 9, None),
-    ("+", 10, Some(BinaryOp::Add)),
-    ("-", 10, Some(BinaryOp::Subtract)),
-    ("*", 11, Some(BinaryOp::Multiply)),
-    ("/", 11, Some(BinaryOp::Divide)),
-    ("%", 11, Some(BinaryOp::Remainder)),
+const OPERATORS: [(&str, Option<BinaryOp>); 19] = [
+    ("||", Some(BinaryOp::Or)),
+    ("&&", Some(BinaryOp::And)),
+    ("|", Some(BinaryOp::BitOr)),
+    ("^", Some(BinaryOp::BitXor)),
+    ("&", Some(BinaryOp::BitAnd)),
+    ("==", Some(BinaryOp::Equal)),
+    ("!=", Some(BinaryOp::NotEqual)),
+    ("<<", Some(BinaryOp::ShiftLeft)),
+    (">>", Some(BinaryOp::ShiftRight)),
+    ("<=", Some(BinaryOp::LessOrEqual)),
+    (">=", Some(BinaryOp::GreaterOrEqual)),
+    ("<", Some(BinaryOp::Less)),
+    (">", Some(BinaryOp::Greater)),
+    ("@", None),
+    ("+", Some(BinaryOp::Add)),
+    ("-", Some(BinaryOp::Subtract)),
+    ("*", Some(BinaryOp::Multiply)),
+    ("/", Some(BinaryOp::Divide)),
+    ("%", Some(BinaryOp::Remainder)),
 ];
 
-const PREFIXES: [(&str, UnaryOp); 6] = [
+const REPEAT_PRECEDENCE: u8 = 9;
+
+const PREFIXES: [(&str, UnaryOp); 7] = [
+    ("^", UnaryOp::Complement),
     ("+", UnaryOp::Plus),
     ("-", UnaryOp::Negate),
     ("!", UnaryOp::Not),
@@ -50,6 +56,8 @@ const PREFIXES: [(&str, UnaryOp); 6] = [
 
 /// `v.size()` is another way to write `len(v)`.
 const LENGTH_METHODS: [&str; 3] = ["size", "length", "len"];
+/// `v.is_some()` is the way to write `is_some(v)`.
+const TEST_METHODS: [&str; 5] = ["is_some", "is_none", "is_ok", "is_err", "is_empty"];
 
 const ASSIGNMENTS: [&str; 13] =
     ["=", "+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>=", "++", "--"];
@@ -62,6 +70,16 @@ fn refuse_assignment(input: &str) -> Parsed<'_, ()> {
         Some(symbol) if !next.starts_with("==") => fail(&next[..symbol.len()], NO_ASSIGNMENT),
         _ => Ok((input, ())),
     }
+}
+
+/// Whether Rust's `as T` comes next, rather than a variable called `as`.
+fn starts_conversion(input: &str) -> bool {
+    after_keyword(input, "as").is_some_and(|rest| {
+        let rest = rest.trim_start();
+        rest.starts_with("*const ")
+            || rest.starts_with("*mut ")
+            || (identifier(rest).is_ok() && !starts_clause(rest))
+    })
 }
 
 impl<'a> Line<'a> {
@@ -122,12 +140,13 @@ impl<'a> Line<'a> {
     }
 
     fn binary(&self, input: &'a str, above: u8) -> Parsed<'a, Expr> {
-        let (mut rest, mut left) = self.unary(input)?;
+        let (mut rest, mut left) = self.converted(input)?;
         loop {
             refuse_assignment(rest)?;
-            let next = OPERATORS
-                .iter()
-                .find_map(|(symbol, level, op)| Some((after(rest, symbol)?, *level, *op)));
+            let next = OPERATORS.iter().find_map(|(symbol, op)| {
+                let level = op.map_or(REPEAT_PRECEDENCE, |op| Dialect::C.precedence(op));
+                Some((after(rest, symbol)?, level, *op))
+            });
             let Some((tail, level, op)) = next.filter(|(_, level, _)| *level > above) else {
                 return Ok((rest, left));
             };
@@ -138,6 +157,76 @@ impl<'a> Line<'a> {
             };
             (rest, left) = self.node(input, tail, kind)?;
         }
+    }
+
+    /// Rust's `x as T`.
+    fn converted(&self, input: &'a str) -> Parsed<'a, Expr> {
+        let (mut rest, mut expr) = self.unary(input)?;
+        while let Some(start) = after_keyword(rest, "as") {
+            let pointer = |text| {
+                let kind = after(text, "*")?;
+                after_keyword(kind, "const").or(after_keyword(kind, "mut"))
+            };
+            let (mut tail, mut derivations) = (start, Vec::new());
+            while let Some(next) = pointer(tail).filter(|_| derivations.len() < MAX_NESTING) {
+                derivations.push(Derivation::Pointer);
+                tail = next;
+            }
+            let Ok((tail, name)) = path(tail) else { return expected(tail, "a type") };
+            let span = self.span(consumed(start, tail));
+            let name = TypeName { tag: None, name: name.into(), derivations, span };
+            (rest, expr) = self.node(input, tail, ExprKind::Cast(name, expr.into()))?;
+        }
+        Ok((rest, expr))
+    }
+
+    /// Go's `(*pkg.T)(x)`, up to its operand. No expression is followed by a parenthesis.
+    fn go_conversion(&self, input: &'a str) -> Option<(&'a str, TypeName)> {
+        let (inside, rest) = after(input, "(")?.split_once(')')?;
+        let name = inside.trim().trim_start_matches('*');
+        let is_path =
+            name.contains('.') && name.chars().all(|c| is_name_char(c) || "./-".contains(c));
+        let stars = (inside.trim().len() - name.len()).min(MAX_NESTING);
+        (is_path && after(rest, "(").is_some()).then(|| {
+            let derivations = vec![Derivation::Pointer; stars];
+            (rest, TypeName { tag: None, name: name.into(), derivations, span: self.span(name) })
+        })
+    }
+
+    /// Go's `.(T)`, after its parenthesis. The type is kept as it is written.
+    fn assertion(&self, input: &'a str, operand: Expr) -> Parsed<'a, ExprKind> {
+        let Some((name, rest)) = input.split_once(')').filter(|(name, _)| !name.trim().is_empty())
+        else {
+            return expected(input, "a type, and then `)`");
+        };
+        let span = self.span(name.trim());
+        let name = Expr { kind: ExprKind::Text(name.trim().into()), span };
+        Ok((rest, ExprKind::Call(Word { text: TYPE_ASSERTION.into(), span }, vec![operand, name])))
+    }
+
+    /// What follows `[`: an index, Go's `low:high` or Rust's `low..high`.
+    fn subscript(&self, input: &'a str, operand: Expr) -> Parsed<'a, ExprKind> {
+        let range = |text: &'a str| {
+            after(text, "..").or(after(text, ":").filter(|rest| !rest.starts_with(':')))
+        };
+        let (rest, low) = match range(input) {
+            Some(_) => {
+                let zero = IntegerLiteral { value: 0, decimal: true, unsigned: false, long: false };
+                (input, Expr { kind: ExprKind::Integer(zero), span: self.span(&input[..0]) })
+            }
+            None => self.nested(input, Self::expression)?,
+        };
+        let Some(mut rest) = range(rest) else {
+            return Ok((require(rest, "]")?.0, ExprKind::Index(operand.into(), low.into())));
+        };
+        let mut arguments = vec![operand, low];
+        if after(rest, "]").is_none() {
+            let (tail, high) = self.nested(rest, Self::expression)?;
+            arguments.push(high);
+            rest = tail;
+        }
+        let name = Word { text: SLICING.into(), span: self.span(consumed(input, rest)) };
+        Ok((require(rest, "]")?.0, ExprKind::Call(name, arguments)))
     }
 
     fn unary(&self, input: &'a str) -> Parsed<'a, Expr> {
@@ -179,14 +268,20 @@ impl<'a> Line<'a> {
         } else if next.starts_with(['+', '-', '*', '&']) {
             (self.is_type)(&name.name)
         } else {
-            next.starts_with(|c| is_name_char(c) || "$(~!'\"".contains(c)) && !starts_clause(next)
+            next.starts_with(|c| is_name_char(c) || "$(~!'\"".contains(c))
+                && !starts_clause(next)
+                && !starts_conversion(next)
         }
     }
 
     fn postfix(&self, input: &'a str) -> Parsed<'a, Expr> {
         let (mut rest, mut expr) = self.primary(input)?;
         loop {
-            let (tail, kind) = if let Some(tail) = after(rest, "->").or(after(rest, ".")) {
+            let (tail, kind) = if after(rest, "..").is_some() {
+                return Ok((rest, expr));
+            } else if let Some(tail) = after(rest, ".(") {
+                self.assertion(tail, expr)?
+            } else if let Some(tail) = after(rest, "->").or(after(rest, ".")) {
                 let (tail, name) = take_while(is_name_char).parse(tail.trim_start())?;
                 if name.is_empty() {
                     return expected(tail, "a member name");
@@ -197,6 +292,9 @@ impl<'a> Line<'a> {
                         let len = Word { text: "len".into(), span: self.span(name) };
                         (tail, ExprKind::Call(len, vec![expr]))
                     }
+                    Some(Some(tail)) if TEST_METHODS.contains(&name) => {
+                        (tail, ExprKind::Call(self.word(name), vec![expr]))
+                    }
                     Some(_) => {
                         return fail(
                             name,
@@ -205,8 +303,7 @@ impl<'a> Line<'a> {
                     }
                 }
             } else if let Some(tail) = after(rest, "[") {
-                let (tail, index) = self.nested(tail, Self::expression)?;
-                (require(tail, "]")?.0, ExprKind::Index(expr.into(), index.into()))
+                self.subscript(tail, expr)?
             } else {
                 return Ok((rest, expr));
             };
@@ -217,6 +314,10 @@ impl<'a> Line<'a> {
     fn primary(&self, input: &'a str) -> Parsed<'a, Expr> {
         let input = input.trim_start();
         let (rest, kind) = match input.chars().next() {
+            Some('(') if let Some((rest, name)) = self.go_conversion(input) => {
+                let (rest, operand) = self.nested(rest, Self::primary)?;
+                (rest, ExprKind::Cast(name, operand.into()))
+            }
             Some('(') => {
                 let (rest, inner) = self.nested(&input[1..], Self::expression)?;
                 (require(rest, ")")?.0, inner.kind)

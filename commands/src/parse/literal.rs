@@ -6,7 +6,7 @@ use nom::Parser;
 use nom::branch::alt;
 use nom::bytes::complete::{tag_no_case, take_while, take_while_m_n};
 use nom::character::complete::{char, digit0, digit1, one_of};
-use nom::combinator::{opt, recognize};
+use nom::combinator::{not, opt, recognize};
 
 use super::{Fault, Parsed, consumed, expected, fail, is_name_char};
 use crate::{ExprKind, IntegerLiteral};
@@ -22,15 +22,37 @@ const TIME_UNITS: [(&str, u64); 8] = [
     ("h", 3_600_000_000_000),
 ];
 
+/// Each with the suffix of C's that keeps its value.
+const RUST_SUFFIXES: [(&str, &str); 12] = [
+    ("i8", ""),
+    ("u8", ""),
+    ("i16", ""),
+    ("u16", ""),
+    ("i32", ""),
+    ("u32", "u"),
+    ("i64", "l"),
+    ("u64", "ul"),
+    ("isize", "l"),
+    ("usize", "ul"),
+    ("f32", "f"),
+    ("f64", ""),
+];
+
 pub(crate) fn number(input: &str) -> Parsed<'_, ExprKind> {
     let input = input.trim_start();
-    let prefix = alt((tag_no_case("0x").map(|_| 16), tag_no_case("0b").map(|_| 2)));
+    let prefix = alt((
+        tag_no_case("0x").map(|_| 16),
+        tag_no_case("0b").map(|_| 2),
+        tag_no_case("0o").map(|_| 8),
+    ));
     let (rest, radix) = opt(prefix).parse(input)?;
     let (rest, digits) = match radix {
-        Some(radix) => take_while(|c: char| c.is_digit(radix)).parse(rest)?,
+        Some(radix) => take_while(|c: char| c.is_digit(radix) || c == '_').parse(rest)?,
         None => {
+            let whole = recognize((digit1, take_while(|c: char| c.is_ascii_digit() || c == '_')));
             let mantissa = alt((
-                recognize((digit1, opt((char('.'), digit0)))),
+                // Two dots are a range.
+                recognize((whole, opt((char('.'), not(char('.')), digit0)))),
                 recognize((char('.'), digit1)),
             ));
             recognize((mantissa, opt((one_of("eE"), opt(one_of("+-")), digit1)))).parse(rest)?
@@ -38,7 +60,7 @@ pub(crate) fn number(input: &str) -> Parsed<'_, ExprKind> {
     };
     let (rest, suffix) = take_while(is_name_char).parse(rest)?;
     let whole = consumed(input, rest);
-    match classify(radix, digits, suffix) {
+    match classify(radix, &digits.replace('_', ""), suffix) {
         Some(kind) => Ok((rest, kind)),
         None => fail(whole, format!("`{whole}` is not a number that fits in 64 bits")),
     }
@@ -56,12 +78,13 @@ fn classify(radix: Option<u32>, digits: &str, suffix: &str) -> Option<ExprKind> 
         return Some(ExprKind::Duration(nanoseconds));
     }
     let suffix = suffix.to_ascii_lowercase();
+    let suffix = RUST_SUFFIXES.iter().find(|own| own.0 == suffix).map_or(&*suffix, |own| own.1);
     if fractional {
         let single = suffix == "f";
         return (single || suffix.is_empty())
             .then_some(ExprKind::Float { value: digits.parse().ok()?, single });
     }
-    if !["", "u", "l", "ll", "ul", "ull", "lu", "llu"].contains(&suffix.as_str()) {
+    if !["", "u", "l", "ll", "ul", "ull", "lu", "llu"].contains(&suffix) {
         return None;
     }
     let radix = radix.unwrap_or(if digits.starts_with('0') { 8 } else { 10 });

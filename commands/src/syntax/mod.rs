@@ -1,10 +1,12 @@
 //! The syntax trees.
 
 mod command;
+mod dialect;
 mod expr;
 mod location;
 mod spelling;
 
 pub use command::*;
+pub use dialect::*;
 pub use expr::*;
 pub use location::*;

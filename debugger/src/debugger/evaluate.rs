@@ -140,6 +140,7 @@ impl Debugger {
         live.iter_mut().for_each(|live| live.home = home);
         let space = live.as_ref().map(|live| live.space.clone());
         let run = |lowerer: &mut Lowerer, in_hit: Option<&dyn Machine>| {
+            lowerer.speak(self.settings.language);
             let operand = lowerer.lower(&phrase.expr)?;
             let needs_frame =
                 lowerer.needs_frame || lowerer.entry().is_some_and(|entry| entry.needs_frame);

@@ -29,7 +29,9 @@ impl Runtime {
         let reasons = self.wait_reasons.as_ref()?;
         let (text, _) = reasons.array()?;
         let operand = Operand::new(text.clone(), reasons.place.at(number * text.size?));
-        let read_plan = plan_read(&operand, self.limits, &|_| Vec::new(), &Vars::default());
+        let read_plan =
+            plan_read(&operand, self.limits, &(std::rc::Rc::new(()) as _), &Vars::default())
+                .read_plan;
         match Decoder::new(&self.live, &|_| None).decode(&read_plan) {
             Value::Text { bytes, .. } => Some(printable(&bytes).into_owned()),
             _ => None,
@@ -69,8 +71,9 @@ impl Debugger {
         let live = self.live().ok_or_else(|| Error::other("no process is running"))?;
         let globals = self.global_scope().globals;
         let global = |name| globals.value(name).ok().flatten();
-        let all = global(runtime::ALL_GOROUTINES)
-            .and_then(|all| language::view(&all, &|_| Vec::new(), &mut Vars::default()));
+        let all = global(runtime::ALL_GOROUTINES).and_then(|all| {
+            language::view(&all, &(std::rc::Rc::new(()) as _), &mut Vars::default())
+        });
         let Some(View::Slice { element, address, count }) = all else {
             return Err(Error::other("this is not a Go program with debug information"));
         };

@@ -109,7 +109,7 @@ impl<'a> Frame<'a> {
         wanted
             .map(|local| NamedValue {
                 name: local.name.clone(),
-                value: self.decode(machine, &lowerer.variable_read_plan(local, limits)),
+                value: self.decode(machine, &lowerer.fit_variable(local, limits).read_plan),
                 is_argument,
             })
             .collect()

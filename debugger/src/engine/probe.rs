@@ -16,7 +16,8 @@ use super::stats::ProbeStats;
 use super::switch::Switch;
 use crate::model::{ProbeOptions, Settings};
 use crate::plan::{
-    self, PlannedProbe, Planner, Rescope, Resolution, ResolvedLocation, RowLabel, Watched,
+    self, MOST_CUTS, PlannedProbe, Planner, Rescope, Resolution, ResolvedLocation, RowLabel,
+    Watched,
 };
 use crate::target::{Module, Target};
 
@@ -144,11 +145,33 @@ impl Probe {
         Ok(resolved)
     }
 
-    /// Plans and attaches the locations for a generation, whose programs do not run until its gate opens.
+    /// Plans and attaches the locations for a generation, whose programs do not run until its gate
+    /// opens. A probe that is too large for the kernel captures less.
     fn build(
         &mut self,
         locations: &[ResolvedLocation],
         generation: u32,
+        bpf: &mut BpfContext,
+        target: &Target,
+    ) -> Result<AttachedPlan> {
+        let is_too_large = |error: &anyhow::Error| {
+            error.downcast_ref().is_some_and(nsdb_ebpf::Error::is_too_large)
+        };
+        for cuts in (0..MOST_CUTS).filter(|_| !self.spec.action.is_aggregate()).collect::<Vec<_>>()
+        {
+            match self.build_within(locations, (generation, cuts), bpf, target) {
+                Err(error) if is_too_large(&error) => {}
+                outcome => return outcome,
+            }
+        }
+        let cuts = if self.spec.action.is_aggregate() { 0 } else { MOST_CUTS };
+        self.build_within(locations, (generation, cuts), bpf, target)
+    }
+
+    fn build_within(
+        &mut self,
+        locations: &[ResolvedLocation],
+        (generation, cuts): (u32, u32),
         bpf: &mut BpfContext,
         target: &Target,
     ) -> Result<AttachedPlan> {
@@ -161,6 +184,7 @@ impl Probe {
                 &self.settings,
                 &mut self.labels,
             )
+            .with_cuts(cuts)
             .plan(locations)?,
         );
         let kernel = bpf.kernel()?;

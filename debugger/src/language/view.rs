@@ -2,11 +2,12 @@
 
 use std::rc::Rc;
 
-use nsdb_dwarf::types::Type;
+use nsdb_dwarf::types::{Composite, Kind, Language, Member, MemberRole, Type, TypeInfo};
 use nsdb_ebpf::plan::{Expr, Stmt, Text, Var, Vars};
 
+use super::dynamic::Unforeseen;
 use super::wide::WideText;
-use crate::operand::Operand;
+use crate::operand::{Operand, Piece, Place};
 
 #[expect(clippy::large_enum_variant, reason = "a view is matched at once and never stored")]
 pub enum View {
@@ -27,19 +28,29 @@ pub enum View {
         item: Rc<dyn Fn(Expr) -> Operand>,
     },
     Walk(Walk),
+    Channel(Channel),
     /// The first case whose condition holds.
     Choice(Vec<(Expr, Payload)>),
 }
 
-/// A type that an object may turn out to have, and the addresses of the table that marks it.
-pub struct Candidate {
-    pub ty: Type,
-    pub table: Expr,
-    pub table_size: u64,
+/// A Go channel, which is nil unless `header` is set.
+pub struct Channel {
+    pub header: Expr,
+    pub length: Expr,
+    pub capacity: Expr,
+    pub is_closed: Expr,
+    /// The buffered items, in the order in which they will be received.
+    pub item: Rc<dyn Fn(Expr) -> Operand>,
 }
 
-/// The candidates behind a C++ base class or a Go interface.
-pub type Subtypes<'a> = &'a dyn Fn(&Type) -> Vec<Candidate>;
+/// A value that people write in a notation of its own, such as a time or an IP address.
+pub struct Notation {
+    pub words: Vec<Expr>,
+    /// `None` if the words make no such value.
+    pub write: fn(&[u64]) -> Option<String>,
+    /// Whether its own fields are the better form for a program.
+    pub keeps_raw: bool,
+}
 
 /// A container whose items are found one after another: after `setup`, each `step` finds the next.
 pub struct Walk {
@@ -58,6 +69,8 @@ pub enum Payload {
     Raw(Operand),
     /// Shown with the name of its type.
     Dynamic(Operand),
+    /// Of a type that no earlier case has.
+    Unforeseen(Unforeseen),
     /// A case of a Rust enum, and the struct that holds its fields.
     Variant(String, Operand),
 }
@@ -70,6 +83,7 @@ impl View {
             View::WideText(text) => Some(text.length(vars)),
             View::Slice { count, .. } | View::Indexed { count, .. } => Some(count.clone()),
             View::Walk(walk) => Some(walk.count.clone()),
+            View::Channel(channel) => Some(channel.header.clone().and(channel.length.clone())),
             View::Tuple(items) => Some((items.len() as u64).into()),
             View::Same(operand) => operand.array()?.1,
             View::Pointer(_) | View::Choice(_) => None,
@@ -94,4 +108,30 @@ pub(super) fn word_at(var: Var, offset: u64) -> Expr {
 /// How far into `ty` the nearest member with one of these names is.
 pub(super) fn offset_of(ty: &Type, names: &[&str]) -> Option<u64> {
     Operand::in_memory(ty.clone(), 0.into()).find(names)?.address()?.constant()
+}
+
+/// A struct that is in no debug information. Each member has a name, an offset and a type.
+pub(super) fn made_up(language: Language, name: &str, members: Vec<(&str, u64, Type)>) -> Type {
+    let size = members.iter().map(|(_, at, ty)| at.saturating_add(ty.size.unwrap_or(0))).max();
+    let member = |(name, offset, ty): (&str, u64, Type)| Member {
+        name: Some(name.into()),
+        ty,
+        bit_offset: offset.saturating_mul(8),
+        bit_size: None,
+        role: MemberRole::Field,
+    };
+    let composite =
+        Composite { members: members.into_iter().map(member).collect(), ..Composite::default() };
+    let (name, size) = (Some(name.into()), size.or(Some(0)));
+    Type::new(TypeInfo { name, size, language, kind: Kind::Composite(composite) })
+}
+
+pub(super) fn alias(name: &str, ty: &Type) -> Type {
+    let (name, kind) = (Some(name.into()), Kind::Typedef(ty.clone()));
+    Type::new(TypeInfo { name, size: ty.size, language: ty.language, kind })
+}
+
+pub(super) fn pair_of_words(words: [Expr; 2]) -> Place {
+    let piece = |word| Piece { place: Place::Value(word), bit_offset: 0, bits: 64 };
+    Place::Pieces(words.map(piece).into())
 }

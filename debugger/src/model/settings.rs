@@ -32,6 +32,8 @@ pub struct Settings {
     pub move_probes: bool,
     /// Whether a probe whose location is not found waits for a library.
     pub pending: bool,
+    /// The language that expressions are read in, or `None` for that of the code they are about.
+    pub language: Option<nsdb_commands::Dialect>,
     /// Where separate debug files are sought.
     pub debug_file_directory: Vec<PathBuf>,
     /// Where source that was built under the first directory is now.
@@ -64,6 +66,7 @@ impl Default for Settings {
             fast_returns: false,
             move_probes: true,
             pending: false,
+            language: None,
             debug_file_directory: vec!["/usr/lib/debug".into()],
             substitute_path: Vec::new(),
         }

@@ -75,6 +75,13 @@ pub enum Value {
         /// The value, as that type.
         value: Box<Value>,
     },
+    /// A time, a duration or a network address.
+    Written {
+        /// In the notation that people use for it.
+        text: Arc<str>,
+        /// A duration's own number or fields.
+        raw: Option<Box<Value>>,
+    },
     /// An empty optional or interface, under its language's name for that.
     Nothing(Arc<str>),
     /// There is no value to show.
@@ -200,6 +207,7 @@ impl Value {
             Value::Integer(number) | Value::Char(number) | Value::Enum { number, .. } => {
                 Some(*number)
             }
+            Value::Written { raw: Some(raw), .. } => raw.integer(),
             Value::Bool(truth) => Some(Integer { bits: (*truth).into(), size: 1, signed: false }),
             Value::Pointer { address, .. } | Value::Text { address: Some(address), .. } => {
                 Some(Integer { bits: (*address).into(), size: 8, signed: false })

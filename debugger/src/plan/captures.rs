@@ -1,6 +1,8 @@
 //! Lowering a command's expressions at a layout's capture sites.
 
-use nsdb_commands::{self as syntax, Action, BinaryOp, Diagnostic, ExprKind, FormatPart, Phrase};
+use nsdb_commands::{
+    self as syntax, Action, BinaryOp, Diagnostic, Dialect, ExprKind, FormatPart, Phrase,
+};
 use nsdb_dwarf::Role as Kept;
 use nsdb_ebpf::plan::{Expr, Key, Measure, Stmt, Text};
 
@@ -8,7 +10,7 @@ use super::keys::for_kernel;
 use super::lower::refuse_function;
 use super::{Item, KeyStyle, Local, Lowerer, Phase, Scope, key_of, measure_of};
 use crate::operand::Operand;
-use crate::value::{Limits, ReadPlan};
+use crate::value::{Fitted, Limits, ReadPlan};
 
 type Lowered<T> = Result<T, Diagnostic>;
 
@@ -50,6 +52,8 @@ pub(super) struct ProbeRequest<'a> {
     /// Whether a report without expressions shows the locals too, or only the arguments.
     pub shows_locals: bool,
     pub shows_numbered_arguments: bool,
+    /// The language that the user has chosen for expressions.
+    pub dialect: Option<Dialect>,
 }
 
 fn conjuncts(expr: &syntax::Expr) -> Vec<&syntax::Expr> {
@@ -104,13 +108,25 @@ impl ProbeRequest<'_> {
         };
         let limits =
             self.share(shown.iter().filter(|(local, _)| needs_reads(&local.operand)).count());
-        let item = |(local, is_argument): (Local, bool)| Item {
-            read_plan: lowerer.variable_read_plan(&local, limits),
+        let mut fitted: Vec<Fitted> =
+            shown.iter().map(|(local, _)| lowerer.fit_variable(local, limits)).collect();
+        // What the small values leave goes to those that had to give something up, in order.
+        let mut spare = self.limits.reads.saturating_sub(fitted.iter().map(|own| own.reads).sum());
+        let mut wanting = fitted.iter().filter(|own| !own.is_whole).count();
+        for (own, (local, _)) in fitted.iter_mut().zip(&shown).filter(|(own, _)| !own.is_whole) {
+            let (before, reads) = (own.reads, own.reads + spare / wanting);
+            if reads > limits.reads {
+                *own = lowerer.fit_variable(local, Limits { reads, ..limits });
+            }
+            (spare, wanting) = ((spare + before).saturating_sub(own.reads), wanting - 1);
+        }
+        let item = |((local, is_argument), own): ((Local, bool), Fitted)| Item {
+            read_plan: own.read_plan,
             label: local.name,
             phase,
             is_argument,
         };
-        shown.into_iter().map(item).collect()
+        shown.into_iter().zip(fitted).map(item).collect()
     }
 
     /// The item for the expression at `index` among those that are printed.
@@ -184,6 +200,7 @@ impl ProbeRequest<'_> {
     /// For a probe that reports where it is hit.
     pub fn at_hit(&self, scope: &Scope) -> Lowered<(Captures, nsdb_ebpf::plan::Vars)> {
         let mut lowerer = Lowerer::new(scope);
+        lowerer.speak(self.dialect);
         let condition = self.conjunction(
             &mut lowerer,
             &self.condition.map(|phrase| conjuncts(&phrase.expr)).unwrap_or_default(),
@@ -231,6 +248,7 @@ impl ProbeRequest<'_> {
 
     /// What a call's entry decides and captures. Each of its returns then starts from this.
     pub fn at_entry(&self, lowerer: &mut Lowerer, scope: &Scope) -> Lowered<Captures> {
+        lowerer.speak(self.dialect);
         let mut captures = Captures {
             condition: self.conjunction(lowerer, &self.split_condition(scope).0)?,
             ..Captures::default()
@@ -256,6 +274,7 @@ impl ProbeRequest<'_> {
         entry_scope: &Scope,
         entry: &Captures,
     ) -> Lowered<Captures> {
+        lowerer.speak(self.dialect);
         let mut captures = Captures {
             condition: self.conjunction(lowerer, &self.split_condition(entry_scope).1)?,
             items: entry.items.clone(),

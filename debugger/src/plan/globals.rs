@@ -5,13 +5,15 @@ use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 
 use nsdb_commands::TypeTag;
-use nsdb_dwarf::types::Type;
-use nsdb_dwarf::{DeclarationKind, DynamicType, LocationExpr, Position, Variable, names};
+use nsdb_dwarf::types::{Language, Type};
+use nsdb_dwarf::{
+    DeclarationKind, DynamicType, FileAddress, Function, LocationExpr, Position, Variable, names,
+};
 use nsdb_ebpf::plan::{Builtin, Expr};
 
 use super::unloading::{checked_bias, checked_thread_local, may_come_and_go};
 use super::{Globals, LocationLowerer, Registers};
-use crate::language::Candidate;
+use crate::language::{Candidate, DynamicTypes};
 use crate::operand::{Operand, Place};
 use crate::target::Module;
 
@@ -67,6 +69,19 @@ impl ProgramGlobals {
         let bias =
             self.home_bias.clone().filter(|_| is_home).unwrap_or(Expr::ModuleBias(module.number));
         lower(&LocationLowerer::plain(module.binary(), bias, &Registers::default(), None))
+    }
+
+    fn address(&self, module: &Module, address: FileAddress) -> Expr {
+        self.lower(module, |lowerer| lowerer.expr(&LocationExpr::Address(address)))
+    }
+
+    fn candidate(&self, module: &Module, dynamic: DynamicType) -> Candidate {
+        Candidate {
+            ty: dynamic.ty,
+            table: self.address(module, dynamic.table),
+            table_size: dynamic.table_size,
+            is_direct: module.binary().is_held_directly(dynamic.table),
+        }
     }
 
     /// The operand, made to fail if it is in a thread-local block that another library left behind.
@@ -225,23 +240,10 @@ impl Globals for ProgramGlobals {
         })
     }
 
-    fn subtypes(&self, ty: &Type) -> Vec<Candidate> {
-        let mut candidates = Vec::new();
-        for module in self.close_modules() {
-            let mut cache = self.subtypes.borrow_mut();
-            let found = cache
-                .entry((module.number, ty.to_string()))
-                .or_insert_with(|| module.binary().dynamic_types(ty));
-            candidates.extend(found.iter().map(|dynamic| Candidate {
-                ty: dynamic.ty.clone(),
-                table:
-                    self.lower(module, |lowerer| {
-                        lowerer.expr(&LocationExpr::Address(dynamic.table))
-                    }),
-                table_size: dynamic.table_size,
-            }));
-        }
-        candidates
+    fn language(&self) -> Option<Language> {
+        let near = self.near.as_ref()?;
+        let stated = near.function.as_ref().and_then(Function::language);
+        stated.or(near.binary.is_go().then_some(Language::Go))
     }
 
     fn variable_names(&self, wanted: &(dyn Fn(&str) -> bool + Sync)) -> Vec<String> {
@@ -254,5 +256,39 @@ impl Globals for ProgramGlobals {
     fn advice(&self) -> Option<String> {
         let home = self.modules.first().filter(|home| !home.binary().has_debug_info())?;
         Some(format!("{}. `$arg1`… and casts work without it", home.debug_info_advice()))
+    }
+}
+
+impl DynamicTypes for ProgramGlobals {
+    fn subtypes(&self, ty: &Type) -> Vec<Candidate> {
+        let mut candidates = Vec::new();
+        for module in self.close_modules() {
+            let mut cache = self.subtypes.borrow_mut();
+            let found = cache
+                .entry((module.number, ty.to_string()))
+                .or_insert_with(|| module.binary().dynamic_types(ty));
+            candidates.extend(found.iter().map(|dynamic| self.candidate(module, dynamic.clone())));
+        }
+        candidates
+    }
+
+    fn with_tables(&self, wanted: &dyn Fn(&str) -> bool) -> Vec<Candidate> {
+        let Some(home) = self.modules.first() else { return Vec::new() };
+        let found = home.binary().types_with_tables(wanted);
+        found.into_iter().map(|dynamic| self.candidate(home, dynamic)).collect()
+    }
+
+    fn load_bias(&self) -> Expr {
+        self.modules.first().map_or(0.into(), |home| self.address(home, FileAddress(0)))
+    }
+
+    fn marked_by(&self, table: u64) -> Option<Candidate> {
+        let (home, table) = (self.modules.first()?, FileAddress(table));
+        let ty = home.binary().type_marked_by(table)?;
+        Some(self.candidate(home, DynamicType { ty, table, table_size: 1 }))
+    }
+
+    fn closure(&self, code: u64) -> Option<Type> {
+        self.modules.first()?.binary().closure_type(FileAddress(code))
     }
 }

@@ -1,5 +1,6 @@
 //! The keys and measures of aggregates.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use nsdb_commands::{Diagnostic, Phrase};
@@ -9,7 +10,7 @@ use nsdb_ebpf::plan::{Expr, Key, Measure};
 
 use super::lower::refuse_function;
 use super::{Lowerer, StringSource};
-use crate::language::{Payload, View, code_units};
+use crate::language::{self, DynamicTypes, Payload, View, code_units};
 use crate::model::{Extent, Pointee, Value};
 use crate::value::{Scalar, SymbolNames, wide_value};
 
@@ -27,6 +28,23 @@ pub enum KeyStyle {
     Constant(Value),
     /// The names of a Rust enum's cases, by number.
     Cases(Vec<Arc<str>>),
+    /// The type that an interface holds, by the address of its table in the file; or nil.
+    HeldType(TypeNames),
+}
+
+#[derive(Clone)]
+pub struct TypeNames(Rc<dyn DynamicTypes>);
+
+impl PartialEq for TypeNames {
+    fn eq(&self, other: &TypeNames) -> bool {
+        Rc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl std::fmt::Debug for TypeNames {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("TypeNames")
+    }
 }
 
 impl KeyStyle {
@@ -45,6 +63,14 @@ impl KeyStyle {
                 if let Some(name) = names.get(*number as usize) =>
             {
                 Value::Variant { name: name.clone(), payload: None }
+            }
+            (KeyStyle::HeldType(types), KeyValue::Integer(table)) => {
+                let unknown = if *table == 0 { "nil" } else { "another type" };
+                let name = types
+                    .0
+                    .marked_by(*table)
+                    .map_or(unknown.into(), |own| own.ty.to_string().into());
+                Value::Variant { name, payload: None }
             }
             (KeyStyle::WideText(size), KeyValue::Text { bytes, is_cut }) => {
                 wide_value(&code_units(bytes, *size), *size, *is_cut)
@@ -94,12 +120,17 @@ pub fn key_of(lowerer: &mut Lowerer, phrase: &Phrase) -> Result<(Key, KeyStyle),
         None => {}
     }
     let operand = lowerer.through_references(operand);
-    if let Some(View::Choice(cases)) = lowerer.view(&operand) {
+    if let Some(held) = language::erased(&operand) {
+        let types = lowerer.dynamic_types();
+        let table = held.table.clone().and(held.table.minus(types.load_bias()));
+        return Ok((Key::Integer(table), KeyStyle::HeldType(TypeNames(types))));
+    }
+    if let Some(View::Choice(cases)) = lowerer.view(&operand).filter(|_| !operand.ty.is_pointer()) {
         let name = |payload: &Payload| match payload {
             Payload::Variant(name, _) => name.as_str().into(),
             Payload::Nothing(name) => (*name).into(),
             Payload::Plain(held) | Payload::Dynamic(held) => held.ty.to_string().into(),
-            Payload::Raw(_) => "another type".into(),
+            Payload::Raw(_) | Payload::Unforeseen(_) => "another type".into(),
         };
         let names = cases.iter().map(|(_, payload)| name(payload)).collect();
         let numbered = cases.into_iter().enumerate().rev();

@@ -35,7 +35,7 @@ pub use location_expr::LocationLowerer;
 pub use lower::{Lowerer, StringSource, member_names};
 pub use pattern::{NameMatcher, is_pattern, name_matcher};
 pub use planned::{Item, Phase, PlannedProbe, RecordLayout, RowLabel, SiteInfo};
-pub use planner::{Planner, Rescope};
+pub use planner::{MOST_CUTS, Planner, Rescope};
 pub use registers::Registers;
 pub use resolve::{Resolution, resolve};
 pub use scope::{Globals, Local, Scope};

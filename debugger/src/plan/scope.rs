@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use nsdb_commands::TypeTag;
 use nsdb_dwarf::Role;
-use nsdb_dwarf::types::Type;
+use nsdb_dwarf::types::{Language, Type};
+use nsdb_ebpf::plan::Expr;
 
 use super::Registers;
-use crate::language::Candidate;
+use crate::language::{DynamicTypes, go};
 use crate::operand::Operand;
 
 #[derive(Clone)]
@@ -27,14 +28,15 @@ impl Local {
 }
 
 /// The names that need no frame.
-pub trait Globals {
+pub trait Globals: DynamicTypes {
     /// A variable, function or enum constant; an error if the name is ambiguous.
     fn value(&self, name: &str) -> Result<Option<Operand>, String>;
 
     fn type_named(&self, tag: Option<TypeTag>, name: &str) -> Option<Type>;
 
-    fn subtypes(&self, _ty: &Type) -> Vec<Candidate> {
-        Vec::new()
+    /// That of the code which the names are seen from.
+    fn language(&self) -> Option<Language> {
+        None
     }
 
     /// The names of variables that `wanted` accepts.
@@ -87,6 +89,18 @@ impl Scope {
         named(name)
             .or_else(|| object()?.member(name))
             .or_else(|| named("__closure")?.target()?.member(&format!("__{name}")))
+    }
+
+    /// Gives a generic Go function's pointers the types that its caller gave them.
+    pub fn apply_type_arguments(&mut self, dictionary: Option<Expr>) {
+        self.locals.retain(|local| &*local.name != ".dict");
+        // Anywhere but at the entry, it would take a second probe to keep it.
+        let Some(dictionary @ Expr::Word(_)) = dictionary else { return };
+        for local in &mut self.locals {
+            if let Some(typed) = go::with_real_type(&local.operand, &dictionary) {
+                local.operand = typed;
+            }
+        }
     }
 
     pub fn special(&self, name: &str) -> Option<Operand> {

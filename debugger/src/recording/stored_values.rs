@@ -25,6 +25,7 @@ pub enum StoredValue {
     Dynamic { type_name: Arc<str>, value: Box<StoredValue> },
     Nothing(Arc<str>),
     Unavailable(StoredReason),
+    Written { text: Arc<str>, raw: Option<Box<StoredValue>> },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -135,6 +136,9 @@ impl StoredValue {
             Value::Dynamic { type_name, value } => {
                 StoredValue::Dynamic { type_name: type_name.clone(), value: boxed(value) }
             }
+            Value::Written { text, raw } => {
+                StoredValue::Written { text: text.clone(), raw: raw.as_deref().map(boxed) }
+            }
             Value::Nothing(name) => StoredValue::Nothing(name.clone()),
             Value::Unavailable(why) => StoredValue::Unavailable(match why {
                 Unavailable::Unreadable(address) => StoredReason::Unreadable(*address),
@@ -184,6 +188,7 @@ impl StoredValue {
             StoredValue::Dynamic { type_name, value } => {
                 Value::Dynamic { type_name, value: boxed(value) }
             }
+            StoredValue::Written { text, raw } => Value::Written { text, raw: raw.map(boxed) },
             StoredValue::Nothing(name) => Value::Nothing(name),
             StoredValue::Unavailable(why) => Value::Unavailable(match why {
                 StoredReason::Unreadable(address) => Unavailable::Unreadable(address),

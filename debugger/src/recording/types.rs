@@ -302,6 +302,8 @@ impl TypeSource for RecordedTypes {
     }
 }
 
+impl crate::language::DynamicTypes for &'static RecordedTypes {}
+
 impl Globals for &'static RecordedTypes {
     fn value(&self, name: &str) -> Result<Option<Operand>, String> {
         let value_in = |members: &[(String, u64)]| {

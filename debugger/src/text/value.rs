@@ -129,6 +129,9 @@ impl ValueWriter<'_> {
                     other => self.separated("(", std::slice::from_ref(other), ")", Self::value),
                 }
             }
+            Value::Written { text, .. } => {
+                self.out.push_str(&printable(&text.replace('µ', self.pick("µ", "u"))))
+            }
             Value::Dynamic { type_name, value } => {
                 self.append(format_args!("({}) ", printable(&**type_name)));
                 self.value(value);

@@ -102,6 +102,12 @@ impl ReadPlan {
             | ReadPlan::Dynamic { value: inner, .. } => {
                 return inner.capture();
             }
+            ReadPlan::Written { words, is_covered, .. } => {
+                words.iter().filter(|_| !is_covered).filter_map(touch).collect()
+            }
+            ReadPlan::Late { key, capture, otherwise, .. } => {
+                [touch(key).into_iter().collect(), otherwise.capture(), capture.clone()].concat()
+            }
             ReadPlan::Prepared(statements, inner) => [statements.clone(), inner.capture()].concat(),
         })
     }

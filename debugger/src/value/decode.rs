@@ -112,6 +112,32 @@ impl<'a> Decoder<'a> {
                 type_name: type_name.clone(),
                 value: self.try_decode(value)?.into(),
             },
+            ReadPlan::Written { words, write, raw, .. } => {
+                let words = words
+                    .iter()
+                    .map(|word| self.interpreter.evaluate(word))
+                    .collect::<Outcome<Vec<u64>>>()?;
+                let raw = raw.as_ref().map(|raw| self.decode(raw));
+                match (write(&words), raw) {
+                    (Some(text), raw) => {
+                        Value::Written { text: text.into(), raw: raw.map(Box::new) }
+                    }
+                    (None, raw) => {
+                        raw.unwrap_or_else(|| Value::unavailable("it is out of its type's range"))
+                    }
+                }
+            }
+            ReadPlan::Late { key, planner, otherwise, .. } => {
+                self.items += 1;
+                match planner.0(self.interpreter.evaluate(key)?).filter(|_| self.items < MAX_ITEMS)
+                {
+                    Some(found) => Value::Dynamic {
+                        type_name: found.0.clone(),
+                        value: self.decode(&found.1).into(),
+                    },
+                    None => self.try_decode(otherwise)?,
+                }
+            }
             ReadPlan::Prepared(statements, inner) => {
                 self.interpreter.run(statements)?;
                 self.check_captures(statements)?;

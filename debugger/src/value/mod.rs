@@ -13,6 +13,6 @@ mod scalar;
 mod tests;
 
 pub use decode::{Decoder, SymbolNames, wide_value};
-pub use planner::{Limits, plan_read};
+pub use planner::{Fitted, Limits, plan_read};
 pub use read_plan::ReadPlan;
 pub use scalar::Scalar;

@@ -1,5 +1,7 @@
 //! How to read one value.
 
+use std::fmt;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use nsdb_ebpf::plan::{Expr, Node, Stmt, Text, Var};
@@ -67,8 +69,33 @@ pub enum ReadPlan {
         type_name: Arc<str>,
         value: Box<ReadPlan>,
     },
+    /// `raw` is what programs are given instead of the text.
+    Written {
+        words: Vec<Expr>,
+        write: fn(&[u64]) -> Option<String>,
+        raw: Option<Box<ReadPlan>>,
+        is_covered: bool,
+    },
+    /// Planned only when it is decoded, and `key` is known. `capture` guesses at what that will read.
+    Late {
+        key: Expr,
+        capture: Vec<Stmt>,
+        planner: LatePlanner,
+        otherwise: Box<ReadPlan>,
+    },
     /// Statements that set variables, or capture in one piece what `inner` reads.
     Prepared(Vec<Stmt>, Box<ReadPlan>),
+}
+
+/// Gives the name of the type that a key stands for, and how to read it.
+#[derive(Clone)]
+pub struct LatePlanner(pub Rc<dyn Fn(u64) -> LatePlan>);
+pub type LatePlan = Option<Rc<(Arc<str>, ReadPlan)>>;
+
+impl fmt::Debug for LatePlanner {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("LatePlanner")
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -115,6 +142,10 @@ impl ReadPlan {
                 (vec![], &[], payload.as_deref().into_iter().collect())
             }
             ReadPlan::Dynamic { value, .. } => (vec![], &[], vec![value]),
+            ReadPlan::Written { words, raw, .. } => {
+                (words.iter().collect(), &[], raw.as_deref().into_iter().collect())
+            }
+            ReadPlan::Late { key, capture, otherwise, .. } => (vec![key], capture, vec![otherwise]),
             ReadPlan::Prepared(statements, inner) => (vec![], statements, vec![inner]),
         };
         exprs.into_iter().for_each(|expr| expr.visit(visitor));

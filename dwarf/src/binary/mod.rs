@@ -32,6 +32,7 @@ pub struct Binary {
     code: Mutex<HashMap<u64, Arc<Code>>>,
     jump_targets: OnceLock<Vec<u64>>,
     pub(crate) polymorphic_classes: OnceLock<Vec<DynamicType>>,
+    pub(crate) marked_types: OnceLock<crate::languages::marked_types::MarkedTypes>,
 }
 
 impl Binary {
@@ -52,6 +53,7 @@ impl Binary {
             code: Mutex::default(),
             jump_targets: OnceLock::new(),
             polymorphic_classes: OnceLock::new(),
+            marked_types: OnceLock::new(),
         }))
     }
 

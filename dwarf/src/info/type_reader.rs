@@ -135,7 +135,10 @@ impl TypeReader {
             dw::DW_TAG_union_type => self.composite(Keyword::Union),
             // A Go function value is a pointer to a closure.
             dw::DW_TAG_subroutine_type if die.unit.language == Language::Go => {
-                Kind::Pointer { target: self.lazy(None), reference: false }
+                let name = Some("runtime.funcval".into());
+                let closure =
+                    TypeInfo { name, size: None, language: Language::Go, kind: Kind::Void };
+                Kind::Pointer { target: LazyType::Ready(Type::new(closure)), reference: false }
             }
             dw::DW_TAG_subroutine_type | dw::DW_TAG_subprogram | dw::DW_TAG_inlined_subroutine => {
                 self.function()

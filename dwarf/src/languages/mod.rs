@@ -2,6 +2,7 @@
 
 mod cpp;
 pub(crate) mod go;
+pub(crate) mod marked_types;
 pub(crate) mod rust;
 
 use crate::info::Die;
@@ -21,10 +22,11 @@ pub(crate) fn parameters_of(function: &Die) -> Vec<Die> {
 }
 
 impl Binary {
-    /// The types that can stand behind a C++ base class or a Go interface.
+    /// The types that can stand behind a C++ base class, a Go interface or a Rust trait object.
     pub fn dynamic_types(&self, ty: &Type) -> Vec<DynamicType> {
         let mut found = match (ty.language, &ty.name) {
             (Language::Go, Some(interface)) => self.implementers(interface),
+            (Language::Rust, Some(object)) => rust::implementers(self, object),
             (_, Some(base)) => self.derived_classes(base),
             _ => Vec::new(),
         };

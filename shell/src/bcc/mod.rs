@@ -196,6 +196,10 @@ fn run_tool<T: Tool>(arguments: &[OsString]) -> Result<bool> {
         Output::new(Format::Custom(Box::new(silence_routine)), Sink::new(None)?),
         Mode::Batch,
     )?;
+    // bcc's expressions are C, whatever they are about.
+    let mut settings = session.debugger.settings().clone();
+    settings.language = Some(nsdb_commands::Dialect::C);
+    session.debugger.configure(settings)?;
     let result = match drive(&tool, &mut session).map_err(anyhow::Error::downcast::<Misspecified>) {
         Ok(()) => Ok(true),
         Err(Ok(Misspecified { text, diagnostic })) => {

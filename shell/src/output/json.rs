@@ -167,6 +167,8 @@ fn value(out: &mut String, content: &Value) {
                 out.push('}');
             }
         }
+        Value::Written { raw: Some(raw), .. } => value(out, raw),
+        Value::Written { text, .. } => push_json(out, text.as_bytes()),
         Value::Unavailable(why) => object(out, |object| {
             object.text("$unavailable", why.to_string());
         }),

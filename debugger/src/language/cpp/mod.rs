@@ -23,6 +23,23 @@ pub(super) fn standard_name(ty: &Type) -> Option<&str> {
     }
 }
 
+/// A `std::chrono::duration` that counts in integers, by a whole number of nanoseconds.
+pub(super) fn nanoseconds(operand: &Operand) -> Option<Expr> {
+    let name = operand.ty.resolved().name.as_deref()?;
+    let (_, ratio) = name
+        .split_once("chrono::duration<")
+        .filter(|(path, _)| ["std::", "std::__1::"].contains(path))?
+        .1
+        .split_once("ratio<")?;
+    let mut terms =
+        ratio.split(',').map(|term| term.trim_matches([' ', '>', 'l', 'L']).parse::<u64>().ok());
+    let scaled = terms.next()??.checked_mul(super::notations::SECOND)?;
+    let denominator =
+        terms.next().unwrap_or(Some(1)).filter(|own| scaled.checked_rem(*own) == Some(0))?;
+    let count = operand.find(&["__r", "__rep_"]).filter(|own| own.ty.signedness().is_some())?;
+    Some(count.word().times(scaled / denominator))
+}
+
 pub(super) fn view(operand: &Operand, vars: &mut Vars) -> Option<View> {
     match standard_name(&operand.ty)? {
         "basic_string" => string(operand),

@@ -1,25 +1,41 @@
-//! Go: strings, slices, interfaces, maps and the tuple of a function's results.
+//! Go: strings, slices, maps, channels, closures, interfaces, times and several results.
 
+mod contexts;
+mod interfaces;
+mod maps;
 pub mod runtime;
 
-use nsdb_dwarf::types::{Kind, Type};
-use nsdb_ebpf::plan::{Expr, Stmt, Text, Vars};
+use std::rc::Rc;
 
-use super::view::{Payload, Subtypes, View, Walk, break_if, repeat};
+use nsdb_dwarf::types::Type;
+use nsdb_ebpf::plan::{Expr, Op, Text, Vars};
 
+pub(super) use self::interfaces::interface;
+pub use self::interfaces::{are_equal, with_real_type};
+use super::dynamic::{Subtypes, Unforeseen, guess_by_words};
+use super::notations;
+use super::view::{Channel, Notation, Payload, View};
 use crate::operand::Operand;
 
-/// Slots that are passed over to reach a map's next entry.
-const MAX_EMPTY_SLOTS: u32 = 1024;
+/// How much of a closure is copied, since its size is not known until its code is.
+const CLOSURE_BYTES: u64 = 64;
 
-pub(super) fn view(operand: &Operand, subtypes: Subtypes, vars: &mut Vars) -> Option<View> {
-    let ty = operand.ty.resolved();
-    if operand.ty.pointee().is_some_and(|target| runtime::is_map_header(&target)) {
-        return map(operand, vars);
+pub(super) fn view(operand: &Operand, types: Subtypes, vars: &mut Vars) -> Option<View> {
+    let name = operand.ty.resolved().name.as_deref()?;
+    if let Some(target) = operand.ty.pointee() {
+        return match target.resolved().name.as_deref()? {
+            // It points to some other type than the byte that it claims.
+            _ if name.starts_with(interfaces::POINTER_SHAPE) => {
+                Some(View::Pointer(operand.retyped(Type::void().pointer_to())))
+            }
+            "runtime.funcval" if target.is_void() => Some(closure(operand, types)),
+            header if header.starts_with("hchan<") => channel(operand),
+            header => maps::view(operand, header, vars),
+        };
     }
-    let names: Vec<&str> =
+    let members: Vec<&str> =
         operand.members().iter().filter_map(|member| member.name.as_deref()).collect();
-    match (ty.name.as_deref()?, &names[..]) {
+    match (name, &members[..]) {
         (_, ["str", "len"]) => Some(View::Text(Text::Counted {
             address: operand.member("str")?.word(),
             length: operand.member("len")?.word(),
@@ -32,7 +48,14 @@ pub(super) fn view(operand: &Operand, subtypes: Subtypes, vars: &mut Vars) -> Op
                 count: operand.member("len")?.word(),
             })
         }
-        ("runtime.iface" | "runtime.eface", _) => interface(operand, subtypes),
+        ("runtime.iface" | "runtime.eface", _) => match operand.ty.name.as_deref() {
+            Some(contexts::CONTEXT) if let Some(view) = contexts::context(operand, types) => {
+                Some(view)
+            }
+            Some(contexts::CHAIN) => contexts::chain(operand, types, vars),
+            Some(contexts::LAYER) => contexts::layer(operand, types),
+            _ => interfaces::view(operand, types),
+        },
         (_, ["__0", ..]) => {
             Some(View::Tuple(operand.members().iter().map(|member| operand.part(member)).collect()))
         }
@@ -40,83 +63,69 @@ pub(super) fn view(operand: &Operand, subtypes: Subtypes, vars: &mut Vars) -> Op
     }
 }
 
-/// Whether an interface holds the value itself rather than a pointer to it.
-fn is_pointer_shaped(ty: &Type) -> bool {
-    match &ty.resolved().kind {
-        Kind::Composite(composite) => {
-            matches!(&composite.members[..], [only] if is_pointer_shaped(&only.ty))
-        }
-        Kind::Array { element, length: Some(1) } => is_pointer_shaped(element),
-        _ => ty.is_pointer(),
-    }
+/// A function value points to its code's address, which is followed by what it has captured.
+fn closure(operand: &Operand, types: Subtypes) -> View {
+    let (data, types) = (operand.word(), types.clone());
+    let code = Operand::value(Type::unknown_function().pointer_to(), data.clone().load(8));
+    let captured = Unforeseen {
+        key: code.word().minus(types.load_bias()),
+        data: data.clone(),
+        guess: guess_by_words(data.clone(), CLOSURE_BYTES.into()),
+        find: Rc::new(move |code| Some(Operand::in_memory(types.closure(code)?, data.clone()))),
+        is_chained: false,
+        otherwise: Payload::Plain(code).into(),
+    };
+    let is_nil = operand.word().equals(0);
+    View::Choice(vec![(is_nil, Payload::Nothing("nil")), (1.into(), Payload::Unforeseen(captured))])
 }
 
-fn interface(operand: &Operand, subtypes: Subtypes) -> Option<View> {
-    let (head, data) = (operand.part(operand.members().first()?), operand.member("data")?);
-    let held_type = runtime::type_in_table(&head).unwrap_or_else(|| head.word());
-    let mut cases = vec![(head.word().equals(0), Payload::Nothing("nil"))];
-    for candidate in subtypes(&operand.ty) {
-        let value = if is_pointer_shaped(&candidate.ty) {
-            data.retyped(candidate.ty)
-        } else {
-            Operand::in_memory(candidate.ty, data.word())
-        };
-        cases.push((held_type.clone().equals(candidate.table), Payload::Dynamic(value)));
-    }
-    cases.push((1.into(), Payload::Raw(operand.clone())));
-    Some(View::Choice(cases))
-}
-
-/// While a map grows, its entries are in the old buckets until they are moved, so both are walked.
-fn map(operand: &Operand, vars: &mut Vars) -> Option<View> {
-    let table = runtime::BucketTable::of(&operand.target()?)?;
-    let [bucket, next, end, slot, is_old, is_found] = std::array::from_fn(|_| vars.fresh());
-    let current = Operand::in_memory(table.bucket.clone(), bucket.get());
-    let element = |name| {
-        let (ty, _) = current.member(name)?.array()?;
-        Some(Operand::in_memory(
-            ty.clone(),
-            current.member(name)?.address()?.plus(slot.get().times(ty.size?)),
-        ))
+fn channel(operand: &Operand) -> Option<View> {
+    let header = operand.target()?;
+    let word = |name| Some(header.member(name)?.word());
+    // Only the record of a waiting goroutine has the type of the elements.
+    let element =
+        header.member("recvq")?.member("first")?.target()?.member("elem")?.ty.pointee()?;
+    let (buffer, first, slots, size) =
+        (word("buf")?, word("recvx")?, word("dataqsiz")?, element.size?);
+    let item = move |index: Expr| {
+        let slot = first.clone().plus(index).binary(Op::Remainder { signed: false }, slots.clone());
+        Operand::in_memory(element.clone(), buffer.clone().plus(slot.times(size)))
     };
-    let size = table.bucket.size?;
-    let begin = |(start, count): (Expr, Expr)| {
-        vec![next.set(start), end.set(next.get().select(next.get().plus(count.times(size)), 0))]
-    };
-    let mut next_table = vec![break_if(is_old.get()), is_old.set(1)];
-    next_table.extend(begin(table.old));
-    let next_bucket = vec![
-        Stmt::when(next.get().equals(end), next_table),
-        break_if(next.get().equals(end)),
-        bucket.set(next),
-        next.set(next.get().plus(size)),
-    ];
-    let seek = vec![
-        slot.set(slot.get().plus(1).mask(runtime::BUCKET_SLOTS - 1)),
-        Stmt::when(
-            slot.get().equals(0),
-            vec![bucket.set(bucket.get().and(current.member("overflow")?.word()))],
-        ),
-        Stmt::when(bucket.get().equals(0), next_bucket),
-        is_found.set(runtime::is_slot_full(element("tophash")?.word())),
-        break_if(is_found.get()),
-    ];
-    let step = vec![
-        is_found.set(0),
-        repeat(MAX_EMPTY_SLOTS, vars, seek),
-        break_if(is_found.get().equals(0)),
-    ];
-    let start = [
-        begin(table.current),
-        vec![bucket.set(0), slot.set(runtime::BUCKET_SLOTS - 1), is_old.set(0)],
-    ]
-    .concat();
-    let setup = vec![Stmt::when(operand.word(), start)];
-    Some(View::Walk(Walk {
-        count: operand.word().and(table.count),
-        setup,
-        step,
-        key: Some(element("keys")?),
-        item: element("values")?,
+    Some(View::Channel(Channel {
+        header: operand.word(),
+        length: word("qcount")?,
+        capacity: word("dataqsiz")?,
+        is_closed: word("closed")?.differs(0),
+        item: Rc::new(item),
     }))
+}
+
+/// With a monotonic reading, `wall` has the seconds since 1885. Otherwise `ext` has those since the
+/// year 1.
+fn time(words: &[u64]) -> Option<String> {
+    const FROM_1885: i64 = -2_682_288_000;
+    const FROM_YEAR_1: i64 = -62_135_596_800;
+    const NANOSECOND_BITS: u32 = 30;
+    let [wall, ext] = *words.first_chunk()?;
+    let seconds = match wall >> 63 {
+        1 => (wall << 1 >> (NANOSECOND_BITS + 1)) as i64 + FROM_1885,
+        _ => (ext as i64).checked_add(FROM_YEAR_1)?,
+    };
+    notations::date(seconds, wall & ((1 << NANOSECOND_BITS) - 1))
+}
+
+pub(super) fn notation(operand: &Operand) -> Option<Notation> {
+    Some(match operand.ty.resolved().name.as_deref()? {
+        "time.Duration" => Notation {
+            words: vec![operand.word()],
+            write: |words| notations::signed_duration(words[0] as i64),
+            keeps_raw: true,
+        },
+        "time.Time" => Notation {
+            words: vec![operand.member("wall")?.word(), operand.member("ext")?.word()],
+            write: time,
+            keeps_raw: false,
+        },
+        _ => return None,
+    })
 }

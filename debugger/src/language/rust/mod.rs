@@ -1,6 +1,7 @@
 //! Rust: enums, tuples, slices, strings, vectors and smart pointers.
 
 mod maps;
+mod std_types;
 
 use std::rc::Rc;
 
@@ -8,10 +9,18 @@ use nsdb_dwarf::names;
 use nsdb_dwarf::types::{Type, Variants};
 use nsdb_ebpf::plan::{Expr, Text, Vars};
 
+pub(super) use self::std_types::{nanoseconds, notation};
+use super::dynamic::{Erased, Subtypes, guess_by_words};
 use super::view::{Payload, View};
 use crate::operand::Operand;
 
-pub(super) fn view(operand: &Operand, vars: &mut Vars) -> Option<View> {
+/// Where a vtable has the size and the alignment of its type.
+const VTABLE_SIZE: u64 = 8;
+const VTABLE_ALIGNMENT: u64 = 16;
+/// The strong and weak counts of an `Rc` or an `Arc`.
+const COUNTS_SIZE: u64 = 16;
+
+pub(super) fn view(operand: &Operand, types: Subtypes, vars: &mut Vars) -> Option<View> {
     let composite = operand.ty.composite()?;
     if let Some(variants) = &composite.variants {
         return Some(cases(operand, variants));
@@ -19,6 +28,15 @@ pub(super) fn view(operand: &Operand, vars: &mut Vars) -> Option<View> {
     let name = operand.ty.resolved().name.as_deref()?;
     if let (Some(data), Some(length)) = (operand.member("data_ptr"), operand.member("length")) {
         return unsized_target(name, &data, length.word());
+    }
+    if let Some((object, declared)) = trait_object(operand) {
+        let guess =
+            guess_by_words(object.data.clone(), object.table.clone().plus(VTABLE_SIZE).load(8));
+        return Some(object.view(Vec::new(), (operand, &declared), guess, types));
+    }
+    if ["bytes::bytes::Bytes", "bytes::bytes_mut::BytesMut"].contains(&name) {
+        let address = operand.member("ptr")?.find_pointer()?.word();
+        return Some(View::Text(Text::Counted { address, length: operand.member("len")?.word() }));
     }
     let path = names::generic_form(name);
     let is_standard = ["alloc::", "core::", "std::"].iter().any(|root| path.starts_with(root));
@@ -46,6 +64,24 @@ pub(super) fn view(operand: &Operand, vars: &mut Vars) -> Option<View> {
         Some(own @ ("BTreeMap" | "BTreeSet")) => maps::b_tree(operand, own == "BTreeMap", vars),
         _ => tuple(operand),
     }
+}
+
+/// A reference, `Box`, `Rc` or `Arc` of `dyn Trait`, and that unsized type.
+pub(super) fn trait_object(operand: &Operand) -> Option<(Erased, Type)> {
+    let name = operand.ty.resolved().name.as_deref()?;
+    let is_counted =
+        ["alloc::rc::Rc<", "alloc::sync::Arc<"].iter().any(|own| name.starts_with(own));
+    let fat = if is_counted { operand.member("ptr")?.member("pointer")? } else { operand.clone() };
+    let (table, pointer) = (fat.member("vtable")?.word(), fat.member("pointer")?);
+    let (mut data, mut declared) = (pointer.word(), pointer.ty.pointee()?);
+    if is_counted {
+        let alignment = table.clone().plus(VTABLE_ALIGNMENT).load(8);
+        data = data.plus(alignment.clone().below(COUNTS_SIZE).select(COUNTS_SIZE, alignment));
+        declared = declared.composite()?.members.last()?.ty.clone();
+    }
+    // A struct that only ends in a trait object has the vtable of that end.
+    let is_bare = declared.name.as_deref()?.trim_start_matches('(').starts_with("dyn ");
+    is_bare.then_some((Erased { table, data }, declared))
 }
 
 fn cases(operand: &Operand, variants: &Variants) -> View {

@@ -40,6 +40,8 @@ impl KernelGlobals {
     }
 }
 
+impl crate::language::DynamicTypes for KernelGlobals {}
+
 impl Globals for KernelGlobals {
     fn value(&self, name: &str) -> Result<Option<Operand>, String> {
         let constant = self

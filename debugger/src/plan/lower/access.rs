@@ -13,7 +13,7 @@ const MAX_SEARCH: u32 = 1024;
 const MAX_UNWRAPS: usize = 8;
 
 /// The operand, where `condition` holds; elsewhere it fails.
-fn provided(condition: Expr, operand: &Operand, why: &str) -> Operand {
+pub(super) fn provided(condition: Expr, operand: &Operand, why: &str) -> Operand {
     Operand {
         place: operand.place.mapped(&mut |part| condition.clone().select(part, Expr::fail(why))),
         ..operand.clone()
@@ -151,6 +151,17 @@ impl Lowerer<'_> {
             (lowered, _) => lowered?,
         };
         for _ in 0..MAX_UNWRAPS {
+            // Its own two words are still there for a script that names them.
+            if let Some(held) =
+                crate::language::erased(&operand).filter(|_| operand.member(&member.text).is_none())
+            {
+                let missing = || {
+                    format!("no type that {} can hold has a member `{}`", operand.ty, member.text)
+                };
+                return self
+                    .held_member(&held, &operand.ty, member)
+                    .map_or_else(|| error(member.span, missing()), Ok);
+            }
             let view = self.view(&operand);
             let is_wrapper = matches!(view, Some(View::Pointer(_) | View::Same(_)));
             let inner = self

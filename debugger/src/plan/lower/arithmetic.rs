@@ -1,6 +1,6 @@
 //! C's operators, with its promotions and conversions.
 
-use nsdb_commands::{self as syntax, BinaryOp, ExprKind, Span, UnaryOp};
+use nsdb_commands::{self as syntax, BinaryOp, Dialect, ExprKind, Span, UnaryOp};
 use nsdb_dwarf::types::{Kind, Type};
 use nsdb_ebpf::plan::{Expr, FloatOp, Op};
 
@@ -66,6 +66,9 @@ impl Lowerer<'_> {
             Some(View::Same(inner) | View::Pointer(inner)) => inner,
             _ => operand,
         };
+        if let Some(nanoseconds) = crate::language::nanoseconds(&operand) {
+            return Ok(Operand::value(Type::integer(8, true), nanoseconds));
+        }
         let decayed = |target: &Type| {
             let address = operand.address().unwrap_or_else(|| Expr::fail("it is not in memory"));
             let inner_lengths = operand.inner_lengths.clone();
@@ -105,6 +108,10 @@ impl Lowerer<'_> {
 
     /// Non-zero when the expression holds.
     pub fn condition(&mut self, expr: &syntax::Expr) -> Lowered<Expr> {
+        // Even in Rust, where `!` of an integer is no condition at all.
+        if let ExprKind::Unary(UnaryOp::Not, inner) = &expr.kind {
+            return Ok(self.condition(inner)?.equals(0));
+        }
         let operand = self.lower(expr)?;
         refuse_function(&operand, expr.span)?;
         if let Some(is_empty) =
@@ -118,7 +125,11 @@ impl Lowerer<'_> {
     }
 
     /// Whether a Rust enum, an optional or an interface is in the case whose name is `wanted`.
-    fn is_case(&mut self, operand: &Operand, wanted: &dyn Fn(&str) -> bool) -> Option<Expr> {
+    pub(super) fn is_case(
+        &mut self,
+        operand: &Operand,
+        wanted: &dyn Fn(&str) -> bool,
+    ) -> Option<Expr> {
         let operand = self.through_references(operand.clone());
         let View::Choice(cases) = self.view(&operand)? else { return None };
         let is_wanted = |payload: &Payload| match payload {
@@ -172,22 +183,16 @@ impl Lowerer<'_> {
                 left.or(right)
             }));
         }
-        let first = self.lower(left)?;
         if matches!(op, BinaryOp::Equal | BinaryOp::NotEqual) {
-            let case = match &right.kind {
-                ExprKind::Name(name) => {
-                    self.is_case(&first, &|own| name.rsplit("::").next() == Some(own))
-                }
-                _ => None,
+            let is_pattern = matches!(&left.kind, ExprKind::Call(name, _) if name.text.rsplit("::").next().is_some_and(|own| own.starts_with(char::is_uppercase)))
+                || matches!(&left.kind, ExprKind::Name(name) if name == "None");
+            let (left, right) = if is_pattern && self.dialect_of(right) == Dialect::Rust {
+                (right, left)
+            } else {
+                (left, right)
             };
-            let is_equal = match case {
-                Some(condition) => condition.differs(0),
-                None => {
-                    let second = self.beside(&first, right)?;
-                    check_functions(op, [(&first, left), (&second, right)])?;
-                    self.equality(first, second, span)?
-                }
-            };
+            let first = self.lower(left)?;
+            let is_equal = self.is_equal_to(first, Some(left), right)?;
             return Ok(truth_value(if op == BinaryOp::Equal {
                 is_equal
             } else {
@@ -202,11 +207,46 @@ impl Lowerer<'_> {
                 "strings compare with `==` and `!=` only; see also `startswith` and `contains`",
             );
         }
+        let mut first = self.lower(left)?;
+        // Only C fixes a literal's width before it is shifted.
+        if op == BinaryOp::ShiftLeft
+            && matches!(left.kind, ExprKind::Integer(_))
+            && matches!(self.dialect_of(right), Dialect::Go | Dialect::Rust)
+        {
+            first =
+                Operand::value(Type::integer(8, first.ty.signedness() == Some(true)), first.word());
+        }
         let second = self.beside(&first, right)?;
         check_functions(op, [(&first, left), (&second, right)])?;
         let (first, second) =
             (self.scalar_of(first, left.span)?, self.scalar_of(second, right.span)?);
         self.operate(op, first, second, span)
+    }
+
+    /// 1 if `first`, which was written as `left` if at all, equals `right`, and 0 if not.
+    pub(super) fn is_equal_to(
+        &mut self,
+        first: Operand,
+        left: Option<&syntax::Expr>,
+        right: &syntax::Expr,
+    ) -> Lowered<Expr> {
+        let case = match &right.kind {
+            ExprKind::Name(name) => {
+                self.is_case(&first, &|own| name.rsplit("::").next() == Some(own))
+            }
+            _ => self.is_variant(&first, right)?,
+        };
+        if let Some(condition) = case {
+            return Ok(condition.differs(0));
+        }
+        let (second, left) = (self.beside(&first, right)?, left.unwrap_or(right));
+        check_functions(BinaryOp::Equal, [(&first, left), (&second, right)])?;
+        let span = if left.span.start < right.span.start {
+            left.span.to(right.span)
+        } else {
+            right.span.to(left.span)
+        };
+        self.equality(first, second, span)
     }
 
     /// Beside an enum, a name is that of its own constant before any other global's.
@@ -223,7 +263,9 @@ impl Lowerer<'_> {
 
     /// 1 if the operands are equal, and 0 if not.
     pub(super) fn equality(&mut self, left: Operand, right: Operand, span: Span) -> Lowered<Expr> {
-        if let Some(is_equal) = self.text_equality(&left, &right, span)? {
+        if let Some(is_equal) = self.interface_equality(&left, &right, span)? {
+            return Ok(is_equal);
+        } else if let Some(is_equal) = self.text_equality(&left, &right, span)? {
             return Ok(is_equal);
         }
         // Go compares a slice with nil.

@@ -4,13 +4,17 @@ mod access;
 mod arithmetic;
 mod casts;
 mod classes;
+mod dialects;
+mod interfaces;
 mod names;
 mod strings;
 #[cfg(test)]
 mod tests;
 mod wide_strings;
 
-use nsdb_commands::{self as syntax, Diagnostic, ExprKind, IntegerLiteral, Span, UnaryOp};
+use std::rc::Rc;
+
+use nsdb_commands::{self as syntax, Diagnostic, Dialect, ExprKind, IntegerLiteral, Span, UnaryOp};
 use nsdb_dwarf::types::Type;
 use nsdb_ebpf::plan::{Expr, Vars};
 
@@ -18,10 +22,10 @@ pub use self::access::member_names;
 pub(super) use self::names::refuse_function;
 pub use self::strings::StringSource;
 use super::{Local, Scope};
-use crate::language::{self, View};
+use crate::language::{self, DynamicTypes, View};
 use crate::model::{Unavailable, Value};
 use crate::operand::{Operand, Place};
-use crate::value::{Limits, ReadPlan, plan_read};
+use crate::value::{Fitted, Limits, ReadPlan, plan_read};
 
 type Lowered<T> = Result<T, Diagnostic>;
 
@@ -34,6 +38,8 @@ pub struct Lowerer<'a> {
     saved: Vec<Expr>,
     /// Whether anything so far needs a hit, rather than only the process.
     pub needs_frame: bool,
+    /// What the user has chosen, in place of the language of the code.
+    dialect: Option<Dialect>,
 }
 
 fn error<T>(span: Span, message: impl Into<String>) -> Lowered<T> {
@@ -55,7 +61,14 @@ fn literal_type(literal: IntegerLiteral) -> Type {
 
 impl<'a> Lowerer<'a> {
     pub fn new(scope: &'a Scope) -> Self {
-        Lowerer { scope, vars: Vars::default(), entry: None, saved: Vec::new(), needs_frame: false }
+        Lowerer {
+            scope,
+            vars: Vars::default(),
+            entry: None,
+            saved: Vec::new(),
+            needs_frame: false,
+            dialect: None,
+        }
     }
 
     /// For a return. All of a call's returns share `entry`, one after another.
@@ -92,19 +105,23 @@ impl<'a> Lowerer<'a> {
     }
 
     pub fn read_plan(&self, operand: &Operand, limits: Limits) -> ReadPlan {
-        plan_read(operand, limits, &|ty| self.scope.globals.subtypes(ty), &self.vars)
+        plan_read(operand, limits, &self.dynamic_types(), &self.vars).read_plan
     }
 
-    pub fn variable_read_plan(&self, variable: &Local, limits: Limits) -> ReadPlan {
+    pub fn dynamic_types(&self) -> Rc<dyn DynamicTypes> {
+        self.scope.globals.clone()
+    }
+
+    pub fn fit_variable(&self, variable: &Local, limits: Limits) -> Fitted {
+        let unset = || ReadPlan::Constant(Value::Unavailable(Unavailable::NotInitialized));
         match variable.is_initialized {
-            true => self.read_plan(&variable.operand, limits),
-            false => ReadPlan::Constant(Value::Unavailable(Unavailable::NotInitialized)),
+            true => plan_read(&variable.operand, limits, &self.dynamic_types(), &self.vars),
+            false => Fitted { read_plan: unset(), reads: 0, is_whole: true },
         }
     }
 
     pub fn view(&mut self, operand: &Operand) -> Option<View> {
-        let globals = &self.scope.globals;
-        match language::view(operand, &|ty| globals.subtypes(ty), &mut self.vars)? {
+        match language::view(operand, &self.dynamic_types(), &mut self.vars)? {
             View::Same(inner) => self.view(&inner).or(Some(View::Same(inner))),
             view => Some(view),
         }
@@ -173,7 +190,8 @@ impl<'a> Lowerer<'a> {
             scope.set_special(name, entry.save(operand.clone()));
         }
         self.entry = Some(entry);
-        let mut inner = Lowerer { vars: self.vars.clone(), ..Lowerer::new(&scope) };
+        let mut inner =
+            Lowerer { vars: self.vars.clone(), dialect: self.dialect, ..Lowerer::new(&scope) };
         let operand = inner.lower(expr);
         self.vars = inner.vars;
         operand
@@ -195,7 +213,15 @@ impl<'a> Lowerer<'a> {
             ExprKind::Dollar(name) => self.dollar(name, expr.span)?,
             ExprKind::Unary(UnaryOp::Dereference, pointer) => self.dereference(pointer)?,
             ExprKind::Unary(UnaryOp::AddressOf, object) => self.address_of(object)?,
+            ExprKind::Unary(UnaryOp::Not, operand)
+                if let Some(bits) = self.bitwise_not(operand)? =>
+            {
+                bits
+            }
             ExprKind::Unary(op, operand) => self.unary(*op, operand)?,
+            ExprKind::Binary(..) if let Some(regrouped) = self.regrouped(expr) => {
+                self.lower_here(&regrouped)?
+            }
             ExprKind::Binary(op, left, right) => self.binary(*op, left, right)?,
             ExprKind::Conditional(condition, then, otherwise) => {
                 self.conditional(condition, then, otherwise)?
@@ -205,7 +231,10 @@ impl<'a> Lowerer<'a> {
             ExprKind::Repeat(first, count) => self.repeat(first, count)?,
             ExprKind::Cast(name, operand) => self.cast(name, operand)?,
             ExprKind::SizeOf(subject) => self.size_of(subject, expr.span)?,
-            ExprKind::Call(name, arguments) => self.call(name, arguments)?,
+            ExprKind::Call(name, arguments) => match self.dialect_call(name, arguments)? {
+                Some(result) => result,
+                None => self.call(name, arguments)?,
+            },
         })
     }
 }

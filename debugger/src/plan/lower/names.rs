@@ -166,6 +166,15 @@ impl Lowerer<'_> {
             {
                 Ok((ty, None))
             }
+            (Err(_), ExprKind::Member(package, name))
+                if let ExprKind::Name(package) = &package.kind
+                    && let Some(ty) = self
+                        .scope
+                        .globals
+                        .type_named(None, &format!("{package}.{}", name.text)) =>
+            {
+                Ok((ty, None))
+            }
             (Err(failure), _) => Err(failure),
         }
     }

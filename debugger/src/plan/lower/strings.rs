@@ -177,7 +177,7 @@ impl Lowerer<'_> {
         }
     }
 
-    fn length(&mut self, subject: &syntax::Expr) -> Lowered<Expr> {
+    pub(super) fn length(&mut self, subject: &syntax::Expr) -> Lowered<Expr> {
         let operand = self.lower(subject)?;
         let operand = self.through_references(operand);
         if let Some(text) = self.wide_string_of(&operand) {

@@ -30,6 +30,8 @@ use crate::value::{Limits, ReadPlan};
 
 /// Reads over all of a plan's locations; each costs about 30 instructions for the verifier to check.
 const READ_BUDGET: usize = 8000;
+/// After this many halvings, the locals are left out too.
+pub const MOST_CUTS: u32 = 7;
 const CAPTURE_LIMIT: u32 = 128 << 10;
 /// Tail calls are followed this far, and only while a location has few locations.
 const TAIL_CALLS: usize = 4;
@@ -53,6 +55,8 @@ pub struct Planner<'a> {
     groups: u32,
     /// Why some expression has no value at some location, whatever the hit.
     hopeless: Option<String>,
+    /// How many times what a hit captures has been halved.
+    cuts: u32,
     modules: Vec<Rc<Module>>,
     audits: Audits,
     /// Present if returns are seen by uretprobes: what each entry does about their limit.
@@ -139,10 +143,16 @@ impl<'a> Planner<'a> {
             key_kinds: None,
             groups: 0,
             hopeless: None,
+            cuts: 0,
             modules: target.modules(),
             audits: Audits::default(),
             uretprobe_check: settings.fast_returns.then(uretprobe_check).flatten(),
         }
+    }
+
+    /// For a plan that was too large: halves what a hit captures, this many times.
+    pub fn with_cuts(self, cuts: u32) -> Self {
+        Planner { cuts, ..self }
     }
 
     /// A location that cannot be probed is left out with a notice, unless that leaves none.
@@ -171,6 +181,14 @@ impl<'a> Planner<'a> {
                 .map_or_else(|| anyhow!("there is nothing to probe"), |(error, _)| error));
         }
         let mut notices: Vec<String> = self.hopeless.take().into_iter().collect();
+        if self.cuts > 0 {
+            let left_out = if self.cuts < MOST_CUTS {
+                "less of each value"
+            } else {
+                "no locals, and little of each argument"
+            };
+            notices.push(format!("To fit in the kernel, this probe captures {left_out}; `print` fetches the rest from the next hit."));
+        }
         if let Some((first, _)) = failures.first() {
             notices.push(format!(
                 "{} of {} places are not probed, and their hits are not counted: {first:#}",
@@ -238,8 +256,12 @@ impl<'a> Planner<'a> {
         ProbeRequest {
             action: &self.spec.action,
             condition: self.spec.condition.as_ref(),
-            limits: Limits { reads: limits.reads.min(READ_BUDGET / locations), ..limits },
-            shows_locals: self.takes_snapshot(),
+            limits: Limits {
+                reads: limits.reads.min(READ_BUDGET / locations) >> self.cuts,
+                ..limits
+            },
+            dialect: self.settings.language,
+            shows_locals: self.takes_snapshot() && self.cuts < MOST_CUTS,
             shows_numbered_arguments: matches!(location, ResolvedLocation::Usdt(..))
                 || matches!(location, ResolvedLocation::Kernel(location) if !location.has_names()),
         }

@@ -1,6 +1,8 @@
 //! Building the read plan of an operand, within limits.
 
 mod arrays;
+mod dynamic;
+mod effort;
 
 use std::sync::Arc;
 
@@ -8,9 +10,12 @@ use nsdb_dwarf::names;
 use nsdb_dwarf::types::{Kind, Language, MemberRole, Type};
 use nsdb_ebpf::plan::{Expr, Stmt, Text, Vars};
 
+use self::effort::Effort;
 use super::read_plan::PointerTarget;
 use super::{ReadPlan, Scalar};
-use crate::language::{self, Payload, Subtypes, View, WideText, is_wide_character};
+use crate::language::{
+    self, Channel, Notation, Payload, Subtypes, View, WideText, is_wide_character,
+};
 use crate::model::{ListKind, Settings, Value};
 use crate::operand::{Operand, Place};
 
@@ -43,28 +48,40 @@ impl Limits {
     }
 }
 
+/// A read plan, and what it spends of its limits.
+pub struct Fitted {
+    pub read_plan: ReadPlan,
+    pub reads: usize,
+    /// Whether it gave up nothing to fit.
+    pub is_whole: bool,
+}
+
 /// The deepest read plan that fits the limits.
-pub fn plan_read(operand: &Operand, limits: Limits, subtypes: Subtypes, vars: &Vars) -> ReadPlan {
-    let build = |depth, containers, follows_text| {
-        let mut planner = ReadPlanner { limits, subtypes, follows_text, reads: 0, nodes: 0 };
-        let read_plan = planner.read_plan(
-            operand,
-            Context { depth, containers, loops: 0, is_covered: false, vars: vars.clone() },
-        );
-        (read_plan, planner.is_spent())
+pub fn plan_read(operand: &Operand, limits: Limits, subtypes: Subtypes, vars: &Vars) -> Fitted {
+    let build = |(step, effort): (usize, Effort)| {
+        let mut planner = ReadPlanner { limits, subtypes, effort, reads: 0, nodes: 0 };
+        let Effort { depth, containers, .. } = effort;
+        let context = Context {
+            depth,
+            containers,
+            loops: 0,
+            held: 0,
+            is_near: true,
+            is_covered: false,
+            vars: vars.clone(),
+        };
+        let read_plan = planner.read_plan(operand, context);
+        (Fitted { read_plan, reads: planner.reads, is_whole: step == 0 }, planner.is_spent())
     };
-    let shallower = (0..=limits.depth)
-        .rev()
-        .map(|depth| (depth, MAX_CONTAINER_NESTING, true))
-        .chain([(0, 1, true), (0, 0, true)]);
-    let mut attempts = shallower.map(|(depth, containers, text)| build(depth, containers, text));
-    attempts.find(|(_, is_spent)| !is_spent).unwrap_or_else(|| build(0, 0, false)).0
+    let ladder = Effort::ladder(limits.depth, operand.ty.resolved().language);
+    let mut attempts = ladder.into_iter().enumerate().map(build);
+    attempts.find(|(_, is_spent)| !is_spent).unwrap_or_else(|| build((1, Effort::LEAST))).0
 }
 
 struct ReadPlanner<'a> {
     limits: Limits,
     subtypes: Subtypes<'a>,
-    follows_text: bool,
+    effort: Effort,
     reads: usize,
     nodes: usize,
 }
@@ -75,18 +92,28 @@ struct Context {
     depth: u32,
     containers: u32,
     loops: u32,
+    /// How many interfaces this is inside.
+    held: u32,
+    /// Whether no pointer or container has led here.
+    is_near: bool,
     is_covered: bool,
     vars: Vars,
 }
 
 impl Context {
     fn elsewhere(&self) -> Context {
-        Context { is_covered: false, ..self.clone() }
+        Context { is_covered: false, is_near: false, ..self.clone() }
     }
 }
 
 fn omitted() -> ReadPlan {
     ReadPlan::Constant(Value::unavailable("beyond the depth limit"))
+}
+
+fn written(notation: Notation, raw: impl FnOnce() -> ReadPlan, context: &Context) -> ReadPlan {
+    let Notation { words, write, keeps_raw } = notation;
+    let raw = keeps_raw.then(|| raw().into());
+    ReadPlan::Written { words, write, raw, is_covered: context.is_covered }
 }
 
 fn is_polymorphic(ty: &Type) -> bool {
@@ -98,7 +125,7 @@ fn is_polymorphic(ty: &Type) -> bool {
 
 impl ReadPlanner<'_> {
     fn is_spent(&self) -> bool {
-        self.nodes > MAX_NODES || (self.follows_text && self.reads > self.limits.reads)
+        self.nodes > MAX_NODES || (self.effort.follows_text && self.reads > self.limits.reads)
     }
 
     fn read_plan(&mut self, operand: &Operand, mut context: Context) -> ReadPlan {
@@ -113,11 +140,11 @@ impl ReadPlanner<'_> {
         } else if let Some(scalar) = Scalar::of(&operand.ty) {
             let bits = u64::from(scalar.size()) * 8;
             let high = (bits > 64).then(|| operand.place.bits(64, bits - 64));
-            return ReadPlan::Scalar {
-                scalar,
-                low: operand.place.bits(0, bits.min(64)),
-                high,
-                is_covered: context.is_covered,
+            let low = operand.place.bits(0, bits.min(64));
+            let number = ReadPlan::Scalar { scalar, low, high, is_covered: context.is_covered };
+            return match language::notation(operand) {
+                Some(notation) => written(notation, || number, &context),
+                None => number,
             };
         }
         if let (Place::Memory(address), Some(size @ 1..=WHOLE_OBJECT), false) =
@@ -134,7 +161,9 @@ impl ReadPlanner<'_> {
             );
             return inner.after(vec![var.set(address.clone()), capture]);
         }
-        if let Some(view) = language::view(operand, self.subtypes, &mut context.vars) {
+        if let Some(notation) = language::notation(operand) {
+            return written(notation, || self.record(operand, context.clone()), &context);
+        } else if let Some(view) = language::view(operand, self.subtypes, &mut context.vars) {
             return self.view(view, context);
         }
         match &ty.kind {
@@ -210,7 +239,7 @@ impl ReadPlanner<'_> {
                     .object(&pointed_to, var.get(), deeper)
                     .after(vec![var.set(operand.word())]);
             }
-            _ if ty.is_character() && self.follows_text => PointerTarget::Text(
+            _ if ty.is_character() && self.effort.follows_text => PointerTarget::Text(
                 self.text(
                     Text::Terminated { address: var.get(), capacity: None },
                     false,
@@ -218,7 +247,7 @@ impl ReadPlanner<'_> {
                 )
                 .into(),
             ),
-            _ if is_wide_character(&ty) && self.follows_text => {
+            _ if is_wide_character(&ty) && self.effort.follows_text => {
                 let text = WideText::terminated(ty.clone(), var.get(), None);
                 PointerTarget::Text(self.wide_text(text, &mut context).into())
             }
@@ -236,7 +265,7 @@ impl ReadPlanner<'_> {
         let ty = &object.ty;
         self.reads += 1;
         let candidates =
-            if is_polymorphic(ty) { (self.subtypes)(ty.resolved()) } else { Vec::new() };
+            if is_polymorphic(ty) { self.subtypes.subtypes(ty.resolved()) } else { Vec::new() };
         let table = context.vars.fresh();
         let declared = self.read_plan(object, context.clone());
         if candidates.is_empty() {
@@ -337,9 +366,12 @@ impl ReadPlanner<'_> {
             View::Same(operand) => self.read_plan(&operand, context),
             View::Pointer(operand) => self.pointer(&operand, context.elsewhere()),
             View::Tuple(items) => self.tuple(&items, &context),
-            View::Text(text) if self.follows_text => self.text(text, false, &mut context),
-            View::WideText(text) if self.follows_text => self.wide_text(text, &mut context),
-            View::Choice(cases) => {
+            View::Text(text) if self.effort.follows_text => self.text(text, false, &mut context),
+            View::WideText(text) if self.effort.follows_text => self.wide_text(text, &mut context),
+            View::Choice(mut cases) => {
+                if !self.effort.has_candidates || context.held > 0 || context.containers == 0 {
+                    cases.retain(|(_, payload)| !matches!(payload, Payload::Dynamic(_)));
+                }
                 let case = |(condition, payload)| (condition, self.payload(payload, &context));
                 ReadPlan::Choice(cases.into_iter().map(case).collect())
             }
@@ -347,6 +379,7 @@ impl ReadPlanner<'_> {
             View::Text(_) | View::WideText(_) => omitted(),
             View::Slice { element, address, count } => self.slice(&element, address, count, inside),
             View::Indexed { count, item } => self.indexed(count, &*item, inside),
+            View::Channel(channel) => self.channel(channel, inside),
             View::Walk(walk) => {
                 let (index, limit) = (inside.vars.fresh(), self.item_limit(&inside));
                 inside.loops += 1;
@@ -368,24 +401,29 @@ impl ReadPlanner<'_> {
         }
     }
 
+    fn channel(&mut self, channel: Channel, context: Context) -> ReadPlan {
+        let mut field = |name: &str, ty: Type, value: &Expr| {
+            (name.into(), self.read_plan(&Operand::value(ty, value.clone()), context.clone()))
+        };
+        let mut fields = vec![
+            field("len", Type::integer(8, true), &channel.length),
+            field("cap", Type::integer(8, true), &channel.capacity),
+            field("closed", Type::bool(), &channel.is_closed),
+        ];
+        fields.push(("buffered".into(), self.indexed(channel.length, &*channel.item, context)));
+        ReadPlan::Choice(vec![
+            (channel.header, ReadPlan::Record { name: Some("chan".into()), fields }),
+            (1.into(), ReadPlan::Constant(Value::Nothing("nil".into()))),
+        ])
+    }
+
     fn payload(&mut self, payload: Payload, context: &Context) -> ReadPlan {
         match payload {
             Payload::Nothing(name) => ReadPlan::Constant(Value::Nothing(name.into())),
             Payload::Plain(operand) => self.read_plan(&operand, context.clone()),
             Payload::Raw(operand) => self.record(&operand, Context { depth: 0, ..context.clone() }),
-            Payload::Dynamic(_) if context.containers == 0 => omitted(),
-            Payload::Dynamic(operand) => {
-                // What an interface holds is shown even where a pointer would not be followed.
-                let inside = Context {
-                    containers: context.containers.min(2) - 1,
-                    depth: context.depth.min(1),
-                    ..context.elsewhere()
-                };
-                ReadPlan::Dynamic {
-                    type_name: operand.ty.to_string().into(),
-                    value: self.read_plan(&operand, inside).into(),
-                }
-            }
+            Payload::Dynamic(operand) => self.foreseen(&operand, context),
+            Payload::Unforeseen(held) => self.unforeseen(held, context),
             Payload::Variant(name, fields) => {
                 let payload = match fields.members() {
                     [] => None,

@@ -1,5 +1,6 @@
 //! Go, and where its debug information cannot be taken at its word.
 
+mod dictionary;
 mod interfaces;
 mod pieces;
 mod results;
@@ -7,6 +8,7 @@ mod signature;
 
 use gimli::constants as dw;
 
+pub(crate) use interfaces::descriptors;
 pub(crate) use results::tuple;
 
 use crate::info::{Die, Evaluator};

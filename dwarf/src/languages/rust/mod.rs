@@ -1,8 +1,10 @@
 //! What can be relied on in rustc's output, whose calling convention is unspecified.
 
 mod results;
+mod vtables;
 
 pub(crate) use results::result_registers;
+pub(crate) use vtables::{implementers, vtables};
 
 use gimli::constants as dw;
 
