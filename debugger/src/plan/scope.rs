@@ -94,8 +94,7 @@ impl Scope {
     /// Gives a generic Go function's pointers the types that its caller gave them.
     pub fn apply_type_arguments(&mut self, dictionary: Option<Expr>) {
         self.locals.retain(|local| &*local.name != ".dict");
-        // Anywhere but at the entry, it would take a second probe to keep it.
-        let Some(dictionary @ Expr::Word(_)) = dictionary else { return };
+        let Some(dictionary) = dictionary else { return };
         for local in &mut self.locals {
             if let Some(typed) = go::with_real_type(&local.operand, &dictionary) {
                 local.operand = typed;

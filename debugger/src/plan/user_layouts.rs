@@ -164,7 +164,8 @@ pub fn scope_at(module: &Rc<Module>, position: &Position, globals: &ProgramGloba
         scope.locals =
             position.variables().iter().map(|variable| lowerer.local(variable)).collect();
         add_numbered_arguments(&mut scope, position, lowerer);
-        let dictionary = position.function.as_ref().and_then(Function::go_dictionary);
+        let entered = position.function.as_ref().filter(|_| position.moment == Moment::Entry);
+        let dictionary = entered.and_then(Function::go_dictionary);
         scope.apply_type_arguments(dictionary.map(|own| lowerer.expr(&own)));
     });
     add_goroutine(&mut scope, position, globals);

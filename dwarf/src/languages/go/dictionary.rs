@@ -7,7 +7,7 @@ use crate::types::{Language, Type};
 use crate::{Function, Location, LocationExpr, Storage, arch};
 
 impl Function {
-    /// For a generic Go function, the dictionary's address as it was at the entry. Where the debug
+    /// For a generic Go function, the dictionary's address at the entry. Where the debug
     /// information has a place for it, that is a spill slot which may never have been written.
     pub fn go_dictionary(&self) -> Option<LocationExpr> {
         let die = self
@@ -27,9 +27,7 @@ impl Function {
             (places.first() == Some(&stated_at_entry(&first, self))).then_some(1)?
         };
         match places.get(position)? {
-            Location::Whole(Storage::Value(LocationExpr::Register(own))) => {
-                Some(LocationExpr::EntryRegister(*own))
-            }
+            Location::Whole(Storage::Value(register)) => Some(register.clone()),
             _ => None,
         }
     }
