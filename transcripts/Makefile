@@ -1,5 +1,5 @@
 # Builds the programs that the transcripts investigate.
-all: build/store build/router build/queue build/ledger
+all: build/store build/router build/queue build/ledger build/catalog
 
 build/store: programs/store.c | build
 	gcc -g -Og $< -o $@
@@ -10,7 +10,7 @@ build/router: programs/router.cpp | build
 build/queue: programs/queue.rs | build
 	rustc -g --edition=2021 $< -o $@
 
-build/ledger: programs/ledger.go | build
+build/%: programs/%.go | build
 	GOCACHE=$(CURDIR)/build/go-cache go build -o $@ $<
 
 build:

@@ -209,7 +209,6 @@ pub struct FakeGlobals {
     /// Each with the address and size of the table that marks it.
     pub subtypes: Vec<(Type, u64, u64)>,
     pub foresees_nothing: bool,
-    pub language: Option<Language>,
 }
 
 impl Globals for FakeGlobals {
@@ -220,10 +219,6 @@ impl Globals for FakeGlobals {
     fn type_named(&self, _: Option<TypeTag>, name: &str) -> Option<Type> {
         let own = self.types.iter().find(|ty| ty.name.as_deref() == Some(name));
         own.cloned().or_else(|| Type::from_common_name(name))
-    }
-
-    fn language(&self) -> Option<Language> {
-        self.language
     }
 
     fn variable_names(&self, wanted: &(dyn Fn(&str) -> bool + Sync)) -> Vec<String> {

@@ -146,7 +146,6 @@ impl LoadedPlan {
             maps,
             descriptors,
             loaded: HashMap::new(),
-
             load_flags: 0,
             kernel: kernel.clone(),
             _probe_maps: probe_maps.clone(),
@@ -156,6 +155,14 @@ impl LoadedPlan {
     /// The programs as assembly, without touching the kernel.
     pub fn listing(&self) -> Vec<String> {
         self.programs.iter().map(|compiled| compiled.program.to_string()).collect()
+    }
+
+    /// Has the kernel accept the uprobes' programs now, rather than when they are first attached.
+    pub fn load_uprobes(&mut self) -> Result<()> {
+        (0..self.programs.len()).try_for_each(|index| match self.programs[index].kind {
+            ProgramKind::Uprobe => self.load(index, self.kernel.has_uprobe_multi),
+            _ => Ok(()),
+        })
     }
 
     fn load(&mut self, index: usize, uprobe_multi: bool) -> Result<()> {

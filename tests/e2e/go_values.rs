@@ -212,3 +212,45 @@ fn a_generic_functions_pointer_has_the_type_that_its_caller_gave_it() {
         assert_eq!(run.column(2, "/values/item"), json!([pushed]), "{go}");
     }
 }
+
+#[test]
+fn no_plain_probe_in_a_running_http_service_is_refused() {
+    const FUNCTIONS: [&str; 8] = [
+        "main.(*Store).ServeHTTP",
+        "main.(*Store).Find",
+        "net/http.(*conn).readRequest",
+        "net/http.serverHandler.ServeHTTP",
+        "net/http.(*Client).do",
+        "net/http.(*Transport).roundTrip",
+        "net/http.Error",
+        "net/http.(*chunkWriter).writeHeader",
+    ];
+    let program = Build("go1.27.3 build").of("../../transcripts/programs/catalog.go");
+    let mut target = Server::start(&program, &["wait"]);
+    let mut shell = Live::attach(target.pid());
+    for function in FUNCTIONS {
+        shell.run(&format!("break {function}\ntrace {function}"));
+    }
+    assert_eq!(target.ask("browse"), "done");
+    let run = shell.quit();
+    assert!(
+        (1..=16).all(|probe| !run.hits(probe).is_empty() && run.lost(probe) == 0),
+        "{}",
+        run.messages()
+    );
+    let request = &run.hits(1)[1]["values"]["r"]["$to"];
+    assert_eq!((&request["Method"], &request["RequestURI"]), (&json!("GET"), &json!("/gear")));
+    let slow = run.hits(4)[1];
+    assert_eq!(
+        (&slow["values"]["id"], &slow["values"]["ctx"][0]["WithValue"]["val"]),
+        (&json!("gear"), &json!("grace"))
+    );
+    assert_eq!(slow["retval"][1]["$to"]["err"]["$to"]["s"], "it is in the archive");
+    assert!(slow["latency_ns"].as_u64() >= Some(400_000_000));
+    for hit in run.of("hit").iter().map(|hit| hit.to_string()) {
+        assert!(
+            ["\"tab\"", "\"_type\"", "dirPtr", "\"wall\""].iter().all(|raw| !hit.contains(raw)),
+            "{hit}"
+        );
+    }
+}

@@ -273,3 +273,11 @@ fn dprintf_formats_as_c_does() {
         ])
     );
 }
+
+#[test]
+fn a_probe_that_would_be_too_large_captures_less_and_says_so() {
+    let probe = format!("break {}", line_of("crowded.c", "full"));
+    let run = launch(&C_BUILDS[0].of("crowded.c"), &[], &[&probe], &[]);
+    assert_contains(&run.messages(), "To fit in the kernel");
+    assert_eq!(run.column(1, "/values/title"), json!(["many"]));
+}

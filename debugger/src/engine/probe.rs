@@ -196,7 +196,8 @@ impl Probe {
             None => self.maps.insert(Arc::new(ProbeMaps::new(layout)?)).clone(),
         };
         let tag = bpf.register(RecordSource::Probe(self.id, self.spec.clone(), planned.clone()));
-        let loaded = LoadedPlan::new(&kernel, &maps, &planned.plan, tag, generation)?;
+        let mut loaded = LoadedPlan::new(&kernel, &maps, &planned.plan, tag, generation)?;
+        loaded.load_uprobes()?;
         maps.set_hit_rate(self.settings.hit_rate)?;
         let mut part = AttachedPlan::new(planned, loaded, target);
         bpf.switchboard.connect(&self.switch, &maps, &part.links, self.id != 0);

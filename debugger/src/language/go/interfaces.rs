@@ -154,7 +154,7 @@ pub fn are_equal(left: Erased, right: Erased, vars: &mut Vars) -> Expr {
 /// A generic function's variable of a pointer type, as an interface that holds it. Its real type
 /// is in the function's dictionary, at the index that its typedef is named after.
 pub fn with_real_type(variable: &Operand, dictionary: &Expr) -> Option<Operand> {
-    let index: u64 = variable.ty.name.as_deref()?.strip_prefix(".param")?.parse().ok()?;
+    let index: u64 = variable.ty.name.as_deref()?.rsplit_once(".param")?.1.parse().ok()?;
     variable.ty.resolved().name.as_deref().filter(|name| name.starts_with(POINTER_SHAPE))?;
     let descriptor = dictionary.clone().plus(index.wrapping_mul(8)).load(8);
     let words = ["_type", "data"].into_iter().zip([0, 8]);

@@ -21,7 +21,7 @@ use crate::operand::Operand;
 const CLOSURE_BYTES: u64 = 64;
 
 pub(super) fn view(operand: &Operand, types: Subtypes, vars: &mut Vars) -> Option<View> {
-    let name = operand.ty.resolved().name.as_deref()?;
+    let name = operand.ty.resolved().name.as_deref().unwrap_or_default();
     if let Some(target) = operand.ty.pointee() {
         return match target.resolved().name.as_deref()? {
             // It points to some other type than the byte that it claims.

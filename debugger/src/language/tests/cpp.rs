@@ -152,3 +152,33 @@ fn a_map_is_walked_in_the_order_of_its_keys() {
             ("m[0]", "<there is no such item>"),
         ]);
 }
+
+#[test]
+fn a_chrono_duration_is_computed_with_in_nanoseconds() {
+    let duration = |name| {
+        crate::testing::record(
+            nsdb_dwarf::types::Language::Cpp,
+            name,
+            8,
+            &[field("__r", c("long"), 0)],
+        )
+    };
+    let program = Program::new()
+        .with(
+            "wait",
+            duration("std::chrono::duration<long int, std::ratio<1, 1000> >"),
+            &bytes![i64: 1500],
+        )
+        .with(
+            "hours",
+            duration("std::__1::chrono::duration<long, std::__1::ratio<3600L, 1L> >"),
+            &bytes![i64: -1],
+        )
+        .with(
+            "frames",
+            duration("std::chrono::duration<long int, std::ratio<1, 60> >"),
+            &bytes![i64: 1],
+        );
+    program.assert_shows(&[("wait > 1s", "1"), ("wait == 1.5s", "1"), ("hours == -60min", "1")]);
+    program.assert_refuses(&[("frames > 1s", "frames", "where a number")]);
+}

@@ -1,6 +1,6 @@
 //! What is given up, and in which order, when a value has more in it than a probe can read.
 
-use nsdb_dwarf::types::Language;
+use nsdb_dwarf::types::{Language, Type};
 
 use super::MAX_CONTAINER_NESTING;
 
@@ -33,7 +33,7 @@ impl Effort {
     };
 
     /// From the most to the least that still reads strings.
-    pub fn ladder(depth: u32, language: Language) -> Vec<Effort> {
+    pub fn ladder(depth: u32, ty: &Type) -> Vec<Effort> {
         let at = |depth, containers, guessing| Effort {
             depth,
             containers,
@@ -44,11 +44,11 @@ impl Effort {
         let full = |depth| at(depth, MAX_CONTAINER_NESTING, Guessing::Anywhere);
         let mut ladder = vec![Effort { has_candidates: true, ..full(depth) }];
         // Here a struct is nearly always behind a pointer, and its own fields are worth the most.
-        if matches!(language, Language::Go | Language::Rust) {
+        if matches!(ty.resolved().language, Language::Go | Language::Rust) {
             ladder.extend((1..=depth).rev().map(full));
             let thinner =
                 [MAX_CONTAINER_NESTING, 1, 0].map(|containers| at(1, containers, Guessing::Near));
-            ladder.extend(thinner.into_iter().filter(|_| depth > 0));
+            ladder.extend(thinner.into_iter().filter(|_| depth > 0 && ty.is_pointer()));
             ladder.extend([full(0), at(0, MAX_CONTAINER_NESTING, Guessing::Nowhere)]);
         } else {
             ladder.extend((0..depth).rev().map(full));

@@ -73,7 +73,7 @@ pub fn plan_read(operand: &Operand, limits: Limits, subtypes: Subtypes, vars: &V
         let read_plan = planner.read_plan(operand, context);
         (Fitted { read_plan, reads: planner.reads, is_whole: step == 0 }, planner.is_spent())
     };
-    let ladder = Effort::ladder(limits.depth, operand.ty.resolved().language);
+    let ladder = Effort::ladder(limits.depth, &operand.ty);
     let mut attempts = ladder.into_iter().enumerate().map(build);
     attempts.find(|(_, is_spent)| !is_spent).unwrap_or_else(|| build((1, Effort::LEAST))).0
 }

@@ -4,7 +4,7 @@ use super::{is_result, stated_at_entry};
 use crate::info::Die;
 use crate::languages::parameters_of;
 use crate::types::{Language, Type};
-use crate::{Function, Location, LocationExpr, Storage, arch};
+use crate::{Function, LocationExpr, Storage, arch};
 
 impl Function {
     /// For a generic Go function, the dictionary's address at the entry. Where the debug
@@ -24,10 +24,10 @@ impl Function {
             let is_own = |own: &Die| !is_result(own) && own.name().as_deref() != Some(".dict");
             let first =
                 parameters_of(die).into_iter().find(is_own).filter(|_| !method.contains('.'))?;
-            (places.first() == Some(&stated_at_entry(&first, self))).then_some(1)?
+            (places.first()?.storages() == stated_at_entry(&first, self).storages()).then_some(1)?
         };
-        match places.get(position)? {
-            Location::Whole(Storage::Value(register)) => Some(register.clone()),
+        match places.get(position)?.storages().first()? {
+            Storage::Value(register) => Some(register.clone()),
             _ => None,
         }
     }

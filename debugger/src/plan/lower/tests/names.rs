@@ -37,7 +37,7 @@ fn a_variable_before_its_declaration_has_no_value() {
     let program = Program::new();
     let scope = program.scope();
     let value = |local| {
-        program.process.decode(&Lowerer::new(&scope).variable_read_plan(&local, program.limits))
+        program.process.decode(&Lowerer::new(&scope).fit_variable(&local, program.limits).read_plan)
     };
     assert_eq!(value(local("n", 7, false)), Value::Unavailable(Unavailable::NotInitialized));
     assert_eq!(value(local("n", 7, true)).to_string(), "7");
