@@ -105,7 +105,7 @@ impl Binary {
 
     /// Whether the compiler was bound by the calling convention. It is free to change a function
     /// whose every caller it sees, and LLVM does so without a mark.
-    fn keeps_convention(&'static self, function: &Function, die: &Die) -> bool {
+    pub(crate) fn keeps_convention(&'static self, function: &Function, die: &Die) -> bool {
         !self.is_marked_as_changed(function, die)
             && (matches!(die.unit.producer, Producer::Gcc { .. })
                 || die.unit.language == Language::Go
@@ -299,7 +299,7 @@ impl Binary {
 
     /// Whether callers use every register of the result, which proves that it is still returned.
     /// A function that nothing calls directly is reached through a pointer, and so is unchanged.
-    fn callers_read(&self, function: &Function, die: &Die, result: &Location) -> bool {
+    pub(crate) fn callers_read(&self, function: &Function, die: &Die, result: &Location) -> bool {
         let callers = self.callers(function, die);
         callers.is_empty() || !result.mentions(&mut |expr| matches!(expr, LocationExpr::Register(register) if !self.is_read_after(&callers, *register)))
     }

@@ -110,6 +110,7 @@ fn display_name(die: &Die) -> String {
     // Rust files trait methods under `{impl#0}`; only the symbol says which type and trait.
     let from_symbol = || Some(names::demangle(&die.string(dw::DW_AT_linkage_name)?).into_owned());
     let preferred = if die.unit.language == Language::Rust { from_symbol() } else { None };
+    let preferred = preferred.map(|name| die.source_name(name));
     preferred.or_else(|| die.qualified_name()).or_else(from_symbol).unwrap_or_else(|| "??".into())
 }
 
@@ -208,8 +209,18 @@ impl Binary {
     ) -> Vec<Function> {
         let search = |info: &'static crate::info::DebugInfo| {
             info.search_with_completions(|node| {
-                node.kind.is_function() && !node.name.is_empty() && own_name(node.name)
+                node.kind.is_function()
+                    && !node.name.is_empty()
+                    && (own_name(node.name) || Die::may_be_async_body(node.name))
             })
+        };
+        // An async function's body has a name of the compiler's, in a namespace that has its own.
+        let is_meant = |die: &Die| match die.name() {
+            Some(own) if Die::may_be_async_body(own.as_bytes()) => {
+                die.async_name().is_some_and(|name| own_name(name.as_bytes()))
+                    || own_name(own.as_bytes())
+            }
+            _ => true,
         };
         // Opened here, because opening is itself parallel work that must not nest in other such work.
         let info = self.info();
@@ -225,7 +236,7 @@ impl Binary {
         let described: Vec<Function> = nodes
             .into_par_iter()
             .filter(|(_, node)| node.defined)
-            .filter_map(|(lazy, node)| Function::from_die(lazy.die(node)?))
+            .filter_map(|(lazy, node)| Function::from_die(lazy.die(node).filter(is_meant)?))
             .filter(|function| qualified_name(&function.name) && self.starts_calls(function))
             .collect();
         let mut entries: HashSet<FileAddress> = HashSet::new();
@@ -271,7 +282,7 @@ impl Binary {
     /// Whether an inlined copy's code can run without its recorded entry, as when the compiler
     /// duplicated it for a case that it could decide and marked only one of the duplicates.
     pub fn has_unmarked_entry(&'static self, function: &Function) -> bool {
-        let die = function.die.as_ref().filter(|_| function.is_inlined);
+        let die = function.die.as_ref().filter(|_| function.is_inlined && !function.is_async());
         let (Some(die), Ok(code)) = (die, self.code_at(function.entry)) else { return false };
         let entry = function.entry.0;
         let bypasses = |start: u64| {

@@ -12,6 +12,7 @@ mod call_audit;
 mod call_sites;
 mod cfi;
 mod conventions;
+mod coroutines;
 mod deprecated;
 mod discovery;
 mod dynamic_type;
@@ -48,6 +49,7 @@ pub use address::{FileAddress, FileOffset};
 pub use binary::Binary;
 pub use call_audit::{CallAudit, Miscount};
 pub use cfi::{CompactRow, CompactRule, UnwindRow};
+pub use coroutines::{AsyncCall, AsyncPoint};
 #[doc(hidden)]
 pub use deprecated::Term;
 pub use discovery::Files;

@@ -44,6 +44,11 @@ impl Binary {
                 copies.entry(key).or_insert((function, Vec::new())).1.push(row);
             }
         }
+        // What builds and drops an async function's future borrows the lines of its body.
+        let is_borrower = |function: &Function| function.builds_future() || function.is_drop_glue();
+        if !copies.values().all(|(function, _)| is_borrower(function)) {
+            copies.retain(|_, (function, _)| !is_borrower(function));
+        }
         let mut positions: Vec<Position> = copies
             .into_values()
             .flat_map(|(function, rows)| self.starts(&function, rows))
@@ -102,6 +107,11 @@ impl Binary {
         };
         let lines = die.unit.lines();
         let source = lines.source_line(first);
+        if let Some(starts) =
+            source.as_ref().and_then(|at| self.coroutine_line_starts(function, at))
+        {
+            return starts;
+        }
         if first.address == function.entry.0 && self.is_unoptimized(function) {
             return vec![self.body_position(function)];
         }

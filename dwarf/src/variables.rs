@@ -49,6 +49,9 @@ fn locate(variable: &Die, function: &Function, evaluator: &Evaluator) -> Locatio
 impl Position {
     /// Parameters in order, then locals from the innermost block outward.
     pub fn variables(&self) -> Vec<Variable> {
+        if let Some(variables) = self.coroutine_variables() {
+            return variables;
+        }
         let Some(function) = self.function.as_ref().filter(|function| function.is_described())
         else {
             return Vec::new();

@@ -6,6 +6,9 @@ use nsdb_dwarf::SourceLine;
 
 use super::Value;
 
+/// Why a call whose future was dropped has no result.
+pub(crate) const CANCELLED: &str = "cancelled";
+
 /// What one hit reports.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -132,6 +135,14 @@ pub struct RegisterValue {
     pub value: Option<u64>,
     /// The symbol that the value points into.
     pub symbol: Option<String>,
+}
+
+impl Call {
+    /// Whether it is of an async function whose future was dropped unfinished. Its latency is then
+    /// the time until that.
+    pub fn is_cancelled(&self) -> bool {
+        self.result == Some(Value::unavailable(CANCELLED))
+    }
 }
 
 impl FrameLabel {

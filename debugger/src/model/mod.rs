@@ -2,6 +2,7 @@
 
 mod aggregate;
 mod error;
+mod executor;
 mod gap;
 mod hit;
 mod memory;
@@ -13,6 +14,7 @@ mod value;
 
 pub use aggregate::*;
 pub use error::*;
+pub use executor::*;
 pub use gap::*;
 pub use hit::*;
 pub use memory::*;

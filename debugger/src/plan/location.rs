@@ -80,6 +80,9 @@ impl ResolvedLocation {
     /// Whether calls begin here and can be seen to return.
     pub fn has_returns(&self) -> bool {
         match self {
+            ResolvedLocation::Function(module, function) if function.is_async() => {
+                module.binary().async_call(function).is_some_and(|call| call.ends.is_some())
+            }
             ResolvedLocation::Function(_, function) => !function.is_inlined,
             ResolvedLocation::Kernel(location) => location.exit.is_some(),
             _ => false,
@@ -89,6 +92,9 @@ impl ResolvedLocation {
     /// Where a debugger would stop.
     pub fn position(&self) -> Option<Position> {
         match self {
+            ResolvedLocation::Function(module, function) if function.is_async() => {
+                Some(module.binary().entry_position(function))
+            }
             ResolvedLocation::Function(module, function) => {
                 Some(module.binary().body_position(function))
             }

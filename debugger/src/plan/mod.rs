@@ -4,9 +4,11 @@
 //! and what is in scope at each. The command's expressions are then lowered there, giving the
 //! handlers that run in the kernel and the description of how to read their records.
 
+mod async_layouts;
 mod audits;
 mod call_exits;
 mod captures;
+mod coroutines;
 mod globals;
 mod ifuncs;
 pub mod kernel;

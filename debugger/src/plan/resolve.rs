@@ -9,7 +9,7 @@ use nsdb_commands::{Diagnostic, Location, LocationKind, NamePattern, did_you_mea
 use nsdb_dwarf::{CallAudit, DeclarationKind, FileAddress, Function};
 
 use super::meanings::{listed, unambiguous};
-use super::{ResolvedLocation, ifuncs, kernel, name_matcher};
+use super::{ResolvedLocation, coroutines, ifuncs, kernel, name_matcher};
 use crate::target::{Module, Target};
 
 const MAX_LOCATIONS: usize = 100_000;
@@ -182,6 +182,7 @@ impl Resolver<'_> {
         if found.is_empty() {
             return missing(self.no_function(&modules, scopes, pattern));
         }
+        coroutines::prefer_bodies(&mut found);
         let entries = |same: &[(Rc<Module>, Function)]| {
             let (module, functions) = (&same[0].0, same.iter().map(|(_, own)| own.clone()));
             let ways = CallAudit::new(module.binary()).ways_into(functions.collect());

@@ -42,7 +42,7 @@ fn is_go(position: &Position) -> bool {
     language.map_or(position.binary.is_go(), |language| language == Language::Go)
 }
 
-fn lowerer_at<T>(position: &Position, with: impl FnOnce(&LocationLowerer) -> T) -> T {
+pub(super) fn lowerer_at<T>(position: &Position, with: impl FnOnce(&LocationLowerer) -> T) -> T {
     let registers = Registers::probed();
     let recovery = std::cell::LazyCell::new(|| position.entry_recovery());
     let entry_value = |expr: &LocationExpr| match expr {
@@ -65,7 +65,7 @@ fn lowerer_at<T>(position: &Position, with: impl FnOnce(&LocationLowerer) -> T) 
     })
 }
 
-fn as_number(operand: Operand) -> Operand {
+pub(super) fn as_number(operand: Operand) -> Operand {
     if operand.ty.is_pointer() { operand.retyped(Type::integer(8, false)) } else { operand }
 }
 
@@ -145,7 +145,11 @@ fn add_numbered_arguments(scope: &mut Scope, position: &Position, lowerer: &Loca
     }
 }
 
-fn bare_scope(module: &Rc<Module>, position: &Position, globals: &ProgramGlobals) -> Scope {
+pub(super) fn bare_scope(
+    module: &Rc<Module>,
+    position: &Position,
+    globals: &ProgramGlobals,
+) -> Scope {
     let name = position.function.as_ref().map_or("??".into(), |function| function.name.clone());
     let globals = globals.seen_from(module, Builtin::Bias.into(), Some(position));
     let mut scope = Scope {

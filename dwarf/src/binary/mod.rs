@@ -2,6 +2,7 @@
 
 mod code;
 mod inferred_frames;
+mod pointer_flows;
 mod sites;
 
 use std::collections::HashMap;
@@ -31,6 +32,7 @@ pub struct Binary {
     frames: OnceLock<CallFrames>,
     code: Mutex<HashMap<u64, Arc<Code>>>,
     jump_targets: OnceLock<Vec<u64>>,
+    pointer_flows: pointer_flows::PointerFlows,
     pub(crate) polymorphic_classes: OnceLock<Vec<DynamicType>>,
     pub(crate) marked_types: OnceLock<crate::languages::marked_types::MarkedTypes>,
 }
@@ -52,6 +54,7 @@ impl Binary {
             frames: OnceLock::new(),
             code: Mutex::default(),
             jump_targets: OnceLock::new(),
+            pointer_flows: Default::default(),
             polymorphic_classes: OnceLock::new(),
             marked_types: OnceLock::new(),
         }))

@@ -15,6 +15,11 @@ impl CallAudit {
             functions.iter().map(|own| (own.name.clone(), own.entry.0)).collect();
         let mut found = Vec::new();
         for copy in functions {
+            let is_async = copy.is_inlined && copy.is_async();
+            if let Some(starts) = is_async.then(|| self.binary.first_polls(&copy)).flatten() {
+                found.extend(starts);
+                continue;
+            }
             let entries =
                 match copy.die.as_ref().filter(|_| copy.is_inlined && !self.binary.is_go()) {
                     Some(die) if matches!(die.unit.producer, Producer::Gcc { .. }) => {

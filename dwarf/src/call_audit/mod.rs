@@ -108,6 +108,9 @@ impl CallAudit {
             None
         } else if self.has_vanished_copies(&whole) {
             Some(Miscount::Dissolved)
+        } else if whole.iter().all(|copy| copy.is_async()) {
+            // The source's calls are of the function that builds the future.
+            None
         } else if whole.iter().any(|copy| self.loops_on_itself(copy).unwrap_or(false)) {
             Some(Miscount::TailRecursion)
         } else if self.has_merged_calls(&whole).unwrap_or(false) {

@@ -4,7 +4,7 @@ use nsdb_debugger::model::{FrameLabel, Line, ListKind, NamedValue, Value};
 use nsdb_debugger::text::printable;
 
 use super::report::FrameReport;
-use super::style::{Color, Style};
+use super::style::{Color, Style, plural};
 use super::value_text::ValueWriter;
 
 pub(super) fn write_place(writer: &mut ValueWriter, source: Option<&Line>) {
@@ -51,7 +51,23 @@ pub fn frame_text(label: &FrameLabel, style: &Style) -> String {
     out
 }
 
-pub(super) fn write_frame(writer: &mut ValueWriter, frame: &FrameReport) {
+/// An executor's frames take one line, unless the frames are shown with their locals.
+pub(super) fn write_frames(writer: &mut ValueWriter, frames: &[FrameReport]) {
+    let folded = FrameReport::executors(frames);
+    for (index, frame) in frames.iter().enumerate() {
+        match folded.iter().find(|run| run.contains(&index) && frame.locals.is_none()) {
+            Some(run) if run.start == index => {
+                let count = plural(run.len() as u64, "executor frame");
+                append!(writer.out, "\n#{} ", frame.number);
+                writer.style.paint(writer.out, Color::FAINT, |out| append!(out, "({count})"));
+            }
+            Some(_) => {}
+            None => write_frame(writer, frame),
+        }
+    }
+}
+
+fn write_frame(writer: &mut ValueWriter, frame: &FrameReport) {
     append!(writer.out, "\n#{} ", frame.number);
     write_label(writer, &frame.label, Some(&frame.arguments));
     frame.locals.iter().flatten().for_each(|local| write_variable(writer, "        ", local));

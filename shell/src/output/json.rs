@@ -7,7 +7,7 @@ use nsdb_debugger::model::{
 };
 use nsdb_debugger::text::{float_text, push_decimal, push_json};
 
-use super::report::Report;
+use super::report::{FrameReport, Report};
 use super::style::Style;
 use super::value_text::value_text;
 
@@ -196,6 +196,7 @@ fn hit(object: &mut Object, hit: &HitReport) {
             None => value(object.key("latency_ns"), &Value::unavailable("left by a tail call")),
         }
         object.number("depth", call.depth);
+        call.is_cancelled().then(|| object.flag("cancelled", true));
     }
     match &hit.detail {
         Detail::Message(message) => {
@@ -290,9 +291,14 @@ pub(super) fn render(report: &Report, out: &mut String) {
             top.text("type", "text").text("message", as_text()).values("values", variables)
         }
         Report::Backtrace { frames, cut } => {
+            let folded = FrameReport::executors(frames);
             array(top.text("type", "backtrace").key("frames"), *frames, |out, frame| {
                 object(out, |own| {
                     own.frame(&frame.label);
+                    folded
+                        .iter()
+                        .any(|run| run.contains(&frame.number))
+                        .then(|| own.flag("executor", true));
                     own.values("args", &frame.arguments);
                     frame.locals.iter().for_each(|locals| own.values("locals", locals));
                 });

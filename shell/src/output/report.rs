@@ -4,6 +4,7 @@ use nsdb_commands::{Radix, Span};
 use nsdb_debugger::Frame;
 use nsdb_debugger::model::{
     AggregateReport, ExitStatus, FrameLabel, HitReport, LossReason, NamedValue, Settings, Value,
+    executor_frames,
 };
 
 pub enum Report<'a> {
@@ -67,6 +68,11 @@ impl FrameReport {
             arguments: Vec::new(),
             locals: None,
         }
+    }
+
+    /// The runs of a whole stack's frames that are an async executor's.
+    pub fn executors(frames: &[FrameReport]) -> Vec<std::ops::Range<usize>> {
+        executor_frames(&frames.iter().map(|frame| &frame.label).collect::<Vec<_>>())
     }
 
     pub fn of(frame: Frame, settings: &Settings, with_locals: bool) -> FrameReport {

@@ -8,7 +8,7 @@ use nsdb_debugger::text::{printable, push_lines};
 use unicode_width::UnicodeWidthStr;
 
 use super::aggregate_text;
-use super::frame_text::{write_frame, write_place, write_variable};
+use super::frame_text::{write_frames, write_place, write_variable};
 use super::report::Report;
 use super::style::{Color, Style, duration, plural};
 use super::value_text::ValueWriter;
@@ -48,7 +48,7 @@ pub(super) fn render(report: &Report, style: &Style, is_echoed: bool, out: &mut 
             writer.out.remove(start);
         }
         Report::Backtrace { frames, cut } => {
-            frames.iter().for_each(|frame| write_frame(&mut writer, frame));
+            write_frames(&mut writer, frames);
             cut.iter()
                 .for_each(|why| append!(writer.out, "\n(the stack is cut: {})", printable(why)));
             writer.out.remove(start);
@@ -169,13 +169,17 @@ fn write_hit(writer: &mut ValueWriter, hit: &HitReport) {
         });
     }
     if let Some(call) = &hit.call {
+        let ending = if call.is_cancelled() { "cancelled after " } else { "" };
         call.result
             .iter()
+            .filter(|_| !call.is_cancelled())
             .for_each(|result| writer.separated(" = ", [result], "", ValueWriter::value));
         let latency = call
             .latency_ns
             .map_or("left by a tail call".into(), |latency| duration(latency.into(), writer.style));
-        return writer.style.paint(writer.out, Color::FAINT, |out| append!(out, "  [{latency}]"));
+        return writer
+            .style
+            .paint(writer.out, Color::FAINT, |out| append!(out, "  [{ending}{latency}]"));
     }
     write_place(writer, hit.source.as_ref());
     if hit.is_inlined {

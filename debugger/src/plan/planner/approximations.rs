@@ -11,7 +11,7 @@ use super::Planner;
 use crate::model::Approximation;
 use crate::plan::meanings::listed;
 use crate::plan::resolve::module_and_file;
-use crate::plan::{ResolvedLocation, ifuncs, is_pattern, name_matcher};
+use crate::plan::{ResolvedLocation, coroutines, ifuncs, is_pattern, name_matcher};
 use crate::target::Module;
 
 fn reason(miscount: &Miscount) -> &'static str {
@@ -108,6 +108,7 @@ impl Planner<'_> {
                 dissolved.iter().flatten().map(|name| of_one(name, reason(&Miscount::Dissolved))),
             );
         }
+        found.extend(coroutines::approximations(locations));
         Approximation::merged(found)
     }
 }

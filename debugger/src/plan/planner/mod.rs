@@ -13,6 +13,7 @@ use nsdb_dwarf::FileAddress;
 
 use nsdb_ebpf::plan::*;
 
+use super::async_layouts::at_async_function;
 use super::audits::Audits;
 use super::call_exits::TailCallFollower;
 use super::captures::{Captures, ProbeRequest};
@@ -21,7 +22,7 @@ use super::site_choice::{ChosenSite, WordNeeds};
 use super::user_layouts::{self, Needs};
 use super::{
     Lowerer, Origin, Phase, PlannedProbe, ProgramGlobals, RecordLayout, ResolvedLocation, RowLabel,
-    Scope, SiteInfo, StackSource, is_pattern, stack,
+    Scope, SiteInfo, StackSource, coroutines, is_pattern, stack,
 };
 use crate::arch;
 use crate::model::{Approximation, Error, ProbeOptions, Settings};
@@ -159,6 +160,7 @@ impl<'a> Planner<'a> {
     pub fn plan(mut self, locations: &[ResolvedLocation]) -> Result<PlannedProbe> {
         let globals = ProgramGlobals::new(self.target.modules());
         let (mut failures, mut planned, mut inlined) = (Vec::new(), 0, 0);
+        let mut endless = 0;
         for location in locations {
             if self.target.monitor().is_cancelled() {
                 bail!(Error::Cancelled);
@@ -168,6 +170,11 @@ impl<'a> Planner<'a> {
                 .and_then(|layout| self.add(&layout, location, locations.len()).map(|()| layout))
             {
                 Ok(layout) => {
+                    let is_function = matches!(location, ResolvedLocation::Function(..));
+                    let is_async =
+                        matches!(location, ResolvedLocation::Function(_, own) if own.is_async());
+                    let may_lack_end = is_async || (is_function && layout.origin.is_inlined);
+                    endless += usize::from(may_lack_end && !location.has_returns());
                     (planned, inlined) =
                         (planned + 1, inlined + usize::from(layout.origin.is_inlined))
                 }
@@ -196,11 +203,12 @@ impl<'a> Planner<'a> {
                 locations.len()
             ));
         }
-        if inlined > 0
-            && matches!(self.spec.action, Action::Trace { .. })
-            && locations.iter().any(|location| matches!(location, ResolvedLocation::Function(..)))
-        {
-            notices.push(format!("An inlined copy has no return, so only the entry is reported for {inlined} of these."));
+        let is_trace = matches!(self.spec.action, Action::Trace { .. });
+        if is_trace && endless > 0 {
+            notices.push(format!("An inlined copy has no return, so only the entry is reported for {endless} of these."));
+        }
+        if is_trace || fires_at_return(self.spec) {
+            notices.extend(coroutines::unseen_cancellations(locations));
         }
         let is_unmarked = |location: &&ResolvedLocation| matches!(location, ResolvedLocation::Function(module, function) if module.binary().has_unmarked_entry(function));
         let unmarked = locations.iter().take(FEW_LOCATIONS).filter(is_unmarked).count();
@@ -279,6 +287,10 @@ impl<'a> Planner<'a> {
             || (matches!(self.spec.action, Action::Trace { .. }) && location.has_returns());
         if returns && !location.has_returns() {
             match location {
+                ResolvedLocation::Function(_, function) if function.is_async() => bail!(
+                    "the optimizer has left no sign of where {} completes, so it has no `$retval` or `$latency` here",
+                    function.name
+                ),
                 ResolvedLocation::Function(_, function) => bail!(
                     "{} is inlined here, so it has no return; `$retval` and `$latency` need a real call",
                     function.name
@@ -315,6 +327,11 @@ impl<'a> Planner<'a> {
             is_served_by: &is_served_by,
         };
         let mut layout = match location {
+            ResolvedLocation::Function(module, function)
+                if let Some(call) = module.binary().async_call(function) =>
+            {
+                at_async_function(module, function, call, &needs, self.spec.action.is_aggregate())?
+            }
             ResolvedLocation::Function(module, function) => {
                 user_layouts::at_function(module, function, &needs)?
             }
@@ -355,7 +372,11 @@ impl<'a> Planner<'a> {
             Draft::new(
                 point,
                 role.clone(),
-                if *role == Role::TailCallOut { "jump" } else { "tail call" },
+                match location {
+                    ResolvedLocation::Function(_, own) if own.is_async() => "drop",
+                    _ if *role == Role::TailCallOut => "jump",
+                    _ => "tail call",
+                },
             )
         }));
         if layout.tail_calls.iter().any(|(_, role)| *role == Role::TailCallOut) {

@@ -1,9 +1,15 @@
 //! Turning the drafts of one layout into the plan's sites and labels.
 
 use super::*;
+use crate::model::CANCELLED;
 
 fn is_same_file(a: &Hook, b: &Hook) -> bool {
     matches!((a, b), (Hook::Uprobe { file: a, .. }, Hook::Uprobe { file: b, .. }) if std::sync::Arc::ptr_eq(a, b))
+}
+
+fn is_cancelled(scope: &Scope) -> bool {
+    let result = scope.special("retval");
+    result.is_some_and(|own| own.place.failure().is_some_and(|why| &**why == CANCELLED))
 }
 
 impl Planner<'_> {
@@ -70,7 +76,7 @@ impl Planner<'_> {
         {
             let mut label = 0;
             if let Some((captures, capture_site)) = &report {
-                if !is_unfinished(&capture_site.scope) {
+                if !is_unfinished(&capture_site.scope) && !is_cancelled(&capture_site.scope) {
                     self.note_if_hopeless(captures, layout);
                 }
                 label = if self.spec.action.is_aggregate() {

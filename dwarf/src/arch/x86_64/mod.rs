@@ -7,6 +7,7 @@ mod go_abi;
 mod hazard;
 pub(crate) mod linking;
 mod placement;
+mod pointers;
 mod prologue;
 mod provenance;
 mod register;
@@ -30,6 +31,7 @@ pub use go_abi::GOROUTINE_REGISTER;
 pub(crate) use go_abi::{go_argument_bytes, go_layout};
 pub use placement::{Placement, Recovery};
 pub(crate) use placement::{Refusal, SiteQuery};
+pub(crate) use pointers::{Callee, Pointer, PointerFlow};
 pub(crate) use prologue::{CallersFrame, FrameState, frame_states};
 pub(crate) use provenance::{Base, Byte, Provenance, location_of};
 pub(crate) use scan::{

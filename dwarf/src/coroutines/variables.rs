@@ -1,0 +1,272 @@
+//! The variables of a coroutine. Those that live across an await are fields of its future, and
+//! the others are gone once it has been resumed.
+
+use std::collections::HashSet;
+
+use gimli::constants as dw;
+
+use super::future::{AWAITEE, Suspension, offset_of};
+use super::machine::Machine;
+use crate::info::{Die, Evaluator};
+use crate::types::Member;
+use crate::{Location, LocationExpr, Moment, Position, Role, Storage, Unavailable, Variable};
+
+const MAX_BLOCKS: usize = 10_000;
+const HIDDEN: [&str; 3] = [AWAITEE, "_task_context", "__ret"];
+
+const NOT_KEPT: Unavailable = Unavailable::Other("not kept across an await");
+const MOVED: Unavailable = Unavailable::Other("moved, and its place in the future is reused");
+const CHANGING: Unavailable = Unavailable::Other("optimized code is about to write it");
+
+fn variables_of(scope: &Die) -> Vec<Die> {
+    scope.children().into_iter().filter(|die| die.tag() == dw::DW_TAG_variable).collect()
+}
+
+/// A block and every block inside it.
+fn blocks_within(block: &Die) -> Vec<Die> {
+    let (mut all, mut next) = (vec![block.clone()], 0);
+    while let Some(block) = all.get(next).filter(|_| next < MAX_BLOCKS) {
+        all.extend(
+            block.children().into_iter().filter(|own| own.tag() == dw::DW_TAG_lexical_block),
+        );
+        next += 1;
+    }
+    all
+}
+
+fn line_of(variable: &Die) -> u32 {
+    variable.number(dw::DW_AT_decl_line).unwrap_or(0) as u32
+}
+
+/// A variable that is in scope.
+struct Declared {
+    die: Die,
+    name: String,
+    block: Die,
+    /// The lines of the awaits in its scope.
+    awaits: Vec<u32>,
+}
+
+impl Declared {
+    fn is_like(&self, field: &Member) -> bool {
+        field.name.as_ref() == Some(&self.name) && field.ty.to_string() == self.die.ty().to_string()
+    }
+}
+
+struct Frame<'a> {
+    machine: &'a Machine,
+    evaluator: Evaluator,
+    /// The instruction that is next, or the call that is in progress.
+    address: u64,
+    line: u32,
+    /// Outermost first, and without the captures.
+    declared: Vec<Declared>,
+}
+
+impl Frame<'_> {
+    fn awaits_of(&self, variable: &Declared) -> impl Iterator<Item = &Suspension> {
+        self.machine.suspensions().iter().filter(|own| variable.awaits.contains(&own.line))
+    }
+
+    /// Fields have only names, so one that is shadowed is known by its rank, if all were saved.
+    fn field_of(&self, variable: &Declared) -> Option<&Member> {
+        self.awaits_of(variable).find_map(|suspension| {
+            let fields: Vec<_> =
+                suspension.saved.iter().filter(|own| variable.is_like(own)).collect();
+            let first = fields.first()?;
+            let rivals: Vec<_> = (self.declared.iter())
+                .filter(|own| own.is_like(first) && own.awaits.contains(&suspension.line))
+                .collect();
+            let rank = rivals.iter().position(|own| std::ptr::eq(*own, variable))?;
+            let is_shadowed_later = || {
+                let inner = blocks_within(&variable.block).into_iter().skip(1);
+                inner.flat_map(|block| block.completed(variables_of)).any(|other| {
+                    other.name().as_ref() == Some(&variable.name)
+                        && line_of(&other) <= suspension.line
+                        && other.type_key() == variable.die.type_key()
+                        && !rivals.iter().any(|own| own.die.key() == other.key())
+                })
+            };
+            (rivals.len() == fields.len() && !is_shadowed_later()).then(|| fields[rank])
+        })
+    }
+
+    /// Whether an await that has been passed kept something else in the field's bytes.
+    fn is_reused(&self, variable: &Declared, field: &Member) -> bool {
+        let end = |own: &Member| offset_of(own).saturating_add(own.ty.size.unwrap_or(0) as i64);
+        let overlaps = |own: &Member| offset_of(own) < end(field) && offset_of(field) < end(own);
+        let is_same = |own: &Member| variable.is_like(own) && own.bit_offset == field.bit_offset;
+        self.awaits_of(variable).any(|suspension| {
+            !suspension.saved.iter().any(is_same)
+                && suspension.saved.iter().any(overlaps)
+                && (suspension.line == self.line || self.follows(variable, suspension))
+        })
+    }
+
+    /// Whether a poll that resumes at the await can get here without declaring the variable anew.
+    fn follows(&self, variable: &Declared, suspension: &Suspension) -> bool {
+        let (machine, line, ranges) =
+            (self.machine, line_of(&variable.die), variable.block.ranges());
+        let declares = |at| {
+            line > machine.head.line
+                && line != suspension.line
+                && machine.line_at(at) == Some(line)
+                && !ranges.iter().any(|range| range.contains(&at))
+        };
+        let resumes = machine.resume_points(&|own| own.state == suspension.state);
+        let is_unknown = !machine.flow.is_complete || resumes.is_empty();
+        (is_unknown && suspension.line <= self.line)
+            || machine.reach(&resumes, &machine.cuts(), &declares).contains(&self.address)
+    }
+
+    /// Memory is up to date at a call. Between calls, a store may be late, or left out because
+    /// another follows. With `is_unchanged`, a read shows that neither has happened.
+    fn in_future(&self, field: &Member, is_unchanged: bool) -> Option<Location> {
+        let (machine, size) = (self.machine, field.ty.size?);
+        let place = machine.field(offset_of(field))?;
+        let address = machine.flow.holder(self.address, place)?;
+        let uses = |at| machine.uses(at, place, size);
+        let stops = |at| machine.flow.is_call(at) || uses(at).1 || (is_unchanged && uses(at).0);
+        let ahead = machine.reach(&[self.address], &HashSet::new(), &stops);
+        Some(match ahead.into_iter().any(|at| uses(at).1 && !(is_unchanged && uses(at).0)) {
+            true => Location::unavailable(CHANGING),
+            false => Location::Whole(Storage::Memory(address)),
+        })
+    }
+
+    fn locate(&self, variable: &Declared) -> Location {
+        let stated = self.evaluator.variable(&variable.die);
+        let is_stated = stated.unavailable_reason().is_none();
+        if let Some(field) = self.field_of(variable) {
+            return match is_stated {
+                _ if self.is_reused(variable, field) => Location::unavailable(MOVED),
+                true => stated,
+                false => self.in_future(field, false).unwrap_or(stated),
+            };
+        }
+        // A slot in the frame is described for all of a scope, but lasts for only one poll.
+        let is_saved = stated.mentions(&mut |part| matches!(part, LocationExpr::Load { .. }))
+            && (self.awaits_of(variable).flat_map(|own| &own.saved))
+                .any(|own| variable.is_like(own));
+        let is_in_slot = is_stated && variable.die.has_fixed_location() && !stated.is_static();
+        match is_in_slot
+            && !is_saved
+            && self.awaits_of(variable).any(|own| self.follows(variable, own))
+        {
+            true => Location::unavailable(NOT_KEPT),
+            false => stated,
+        }
+    }
+
+    /// The variable that an async function's body moves an argument to.
+    fn rebinding(&self, name: &str) -> Option<&Declared> {
+        self.declared.iter().find(|own| {
+            (own.name == name || (name == "self" && own.name == "__self"))
+                && line_of(&own.die) <= self.machine.head.line
+        })
+    }
+
+    /// An argument as a first poll finds it.
+    fn passed(&self, field: &Member) -> Location {
+        let is_entry = self.address == self.machine.flow.code.entry;
+        let at_entry = || {
+            let address =
+                self.machine.flow.holder(self.address, self.machine.field(offset_of(field))?)?;
+            Some(Location::Whole(Storage::Memory(address)))
+        };
+        let stored = if is_entry { at_entry() } else { self.in_future(field, true) };
+        let rebound = || {
+            let stated = self.evaluator.variable(&self.rebinding(field.name.as_ref()?)?.die);
+            let is_in_memory =
+                stated.storages().iter().any(|own| matches!(own, Storage::Memory(_)))
+                    || stated.mentions(&mut |part| matches!(part, LocationExpr::Load { .. }));
+            (!is_in_memory).then_some(stated)
+        };
+        let stored = stored.filter(|own| own.unavailable_reason().is_none());
+        stored.or_else(rebound).unwrap_or(Location::unavailable(Unavailable::OptimizedOut))
+    }
+}
+
+impl Position {
+    fn declared_in(&self, body: &Die) -> Vec<Declared> {
+        let mut declared = Vec::new();
+        for block in self.blocks(body).into_iter().skip(1) {
+            let inner =
+                blocks_within(&block).into_iter().flat_map(|own| own.completed(variables_of));
+            let awaitees = inner.filter(|own| own.name().as_deref() == Some(AWAITEE));
+            let awaits: Vec<u32> = awaitees.map(|own| line_of(&own)).collect();
+            for die in block.completed(variables_of) {
+                let name = die.name().filter(|name| !HIDDEN.contains(&name.as_str()));
+                let (block, awaits) = (block.clone(), awaits.clone());
+                declared.extend(name.map(|name| Declared { die, name, block, awaits }));
+            }
+        }
+        declared
+    }
+
+    /// As [`Position::variables`], if this is in a coroutine whose future is described.
+    pub(crate) fn coroutine_variables(&self) -> Option<Vec<Variable>> {
+        let function = self.function.as_ref()?;
+        let machine = Machine::of(self.binary, function)?;
+        let (future, body) = (machine.future.as_ref()?, &machine.die);
+        let is_function = body.is_async_body();
+        if is_function && !function.is_async() {
+            return None;
+        }
+        let frame = Frame {
+            machine: &machine,
+            evaluator: self.evaluator()?,
+            address: machine.flow.code.instruction_start(self.address.0),
+            line: self.source.as_ref().map_or(0, |source| source.line),
+            declared: self.declared_in(body),
+        };
+        let is_start = match self.moment {
+            Moment::Entry => is_function,
+            Moment::LineStart => machine.starts().contains(&frame.address),
+            Moment::Within => false,
+        };
+        let variable = |name: &str, ty, location, role| Variable {
+            name: name.to_string(),
+            ty,
+            location,
+            role,
+            length: None,
+        };
+        let (mut variables, mut rebound) = (Vec::new(), Vec::new());
+        // A block uses what it captured in place, and so does a method under `#[async_trait]`.
+        let uses_captures = !is_function || body.is_async_trait_body();
+        for field in future.captures.iter().filter(|_| is_function) {
+            let Some(name) = field.name.as_deref() else { continue };
+            let rebinding = frame.rebinding(name);
+            rebound.extend(rebinding.map(|own| own.die.key()));
+            let location = match rebinding {
+                _ if is_start => Some(frame.passed(field)),
+                Some(own) => Some(frame.locate(own)),
+                None => frame.in_future(field, false).filter(|_| uses_captures),
+            };
+            let location = location.unwrap_or(Location::unavailable(Unavailable::OptimizedOut));
+            variables.push(variable(name, field.ty.clone(), location, Role::Parameter));
+        }
+        for local in frame.declared.iter().rev().filter(|own| !rebound.contains(&own.die.key())) {
+            let location = match is_start && !function.is_inlined {
+                true => Location::unavailable(Unavailable::NotInitialized),
+                false => frame.locate(local),
+            };
+            variables.push(variable(&local.name, local.die.ty(), location, Role::Local));
+        }
+        for die in body.completed(variables_of).into_iter().filter(|_| !is_function) {
+            let Some(name) = die.name().filter(|name| !HIDDEN.contains(&name.as_str())) else {
+                continue;
+            };
+            let stated = frame.evaluator.variable(&die);
+            let field = future.captures.iter().find(|own| own.name.as_ref() == Some(&name));
+            let needs_field = stated.unavailable_reason().is_some() || self.moment == Moment::Entry;
+            let stored = field.filter(|_| needs_field).and_then(|own| frame.in_future(own, false));
+            let stated = Some(stated).filter(|_| self.moment != Moment::Entry);
+            let location =
+                stored.or(stated).unwrap_or(Location::unavailable(Unavailable::NotInitialized));
+            variables.push(variable(&name, die.ty(), location, Role::Local));
+        }
+        Some(variables)
+    }
+}
