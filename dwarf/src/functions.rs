@@ -217,8 +217,7 @@ impl Binary {
         // An async function's body has a name of the compiler's, in a namespace that has its own.
         let is_meant = |die: &Die| match die.name() {
             Some(own) if Die::may_be_async_body(own.as_bytes()) => {
-                die.async_name().is_some_and(|name| own_name(name.as_bytes()))
-                    || own_name(own.as_bytes())
+                die.is_async_body_of(own_name) || own_name(own.as_bytes())
             }
             _ => true,
         };

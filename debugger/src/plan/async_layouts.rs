@@ -5,7 +5,7 @@ use std::rc::Rc;
 use anyhow::{Result, bail};
 use nsdb_dwarf::types::Type;
 use nsdb_dwarf::{AsyncCall, AsyncPoint, Function, Position, Role as Kept};
-use nsdb_ebpf::plan::{Builtin, Call, Role};
+use nsdb_ebpf::plan::{Builtin, Call, Expr, Role, Stmt};
 
 use super::StackSource;
 use super::layout::{AttachPoint, AttachTarget, CaptureSite, ProbeLayout};
@@ -13,6 +13,25 @@ use super::user_layouts::{Needs, as_number, at_position, bare_scope, lowerer_at}
 use crate::model::CANCELLED;
 use crate::operand::{Operand, Place};
 use crate::target::{Frames, Module};
+
+/// How much is copied on each side of a future's start.
+const FUTURE_REACH: u32 = 1024;
+const PAGE_SIZE: u64 = 4096;
+
+/// A future lies inside those that await it, so the variables of its callers are around it and not
+/// on the stack. Only its own page is touched.
+pub(super) fn capture_futures(site: &CaptureSite) -> Option<Stmt> {
+    let mut positions = site.frames.as_ref()?.positions.iter().rev();
+    let future = positions.find_map(|(position, _)| {
+        let address = position.future_address()?;
+        Some(lowerer_at(position, |lowerer| lowerer.expr(&address)))
+    })?;
+    let in_page = future.clone().mask(PAGE_SIZE - 1);
+    let before = in_page.clone().at_most(u64::from(FUTURE_REACH));
+    let after = Expr::Const(PAGE_SIZE).minus(in_page).at_most(u64::from(FUTURE_REACH));
+    let (address, length) = (future.minus(before.clone()), before.plus(after));
+    Some(Stmt::Try(vec![Stmt::Capture { address, length, limit: 2 * FUTURE_REACH }]))
+}
 
 /// The future takes the place of the stack, so its calls are in no order of depth.
 fn attach_point(module: &Rc<Module>, position: &Position, point: &AsyncPoint) -> AttachPoint {

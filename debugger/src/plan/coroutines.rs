@@ -58,17 +58,23 @@ pub(super) fn approximations(locations: &[ResolvedLocation]) -> Vec<Approximatio
     found
 }
 
-/// For a probe that follows calls to their ends.
-pub(super) fn unseen_cancellations(locations: &[ResolvedLocation]) -> Option<String> {
-    let [ResolvedLocation::Function(module, function), ..] = locations else { return None };
-    let is_unseen = function.is_async()
-        && locations.iter().any(ResolvedLocation::has_returns)
-        && module.binary().async_drops(function).is_empty();
-    is_unseen.then(|| {
-        format!(
-            "No code is left where a future of {} is dropped, so a cancelled call is only counted \
-             as one that never returned.",
-            function.name
-        )
-    })
+/// What a probe that follows calls to their ends will not see of these. With `is_counted` it is an
+/// aggregate.
+pub(super) fn limits_of_ends(locations: &[ResolvedLocation], is_counted: bool) -> Option<String> {
+    let followed = locations.iter().find(|location| location.has_returns());
+    let ResolvedLocation::Function(module, function) = followed? else { return None };
+    let (binary, name) = (module.binary(), &function.name);
+    if function.returns_future() {
+        return Some(format!(
+            "{name} only makes a future, so its latency and result are not those of awaiting it."
+        ));
+    }
+    binary.async_call(function).filter(|call| call.may_suspend)?;
+    let counted = "a cancelled call is counted as one that never returned";
+    match is_counted {
+        true => Some(format!("{name} is async: {counted}, and is in no row.")),
+        false => binary.async_drops(function).is_empty().then(|| {
+            format!("The optimizer left no code that drops a future of {name}, so {counted}.")
+        }),
+    }
 }

@@ -34,21 +34,39 @@ impl Binary {
     }
 
     fn stored_addresses(&self) -> &HashMap<u64, u64> {
-        self.pointer_flows.stored_addresses.get_or_init(|| self.elf.relative_slots().collect())
+        self.pointer_flows.stored_addresses.get_or_init(|| {
+            if self.elf.is_position_independent() {
+                return self.elf.relative_slots().collect();
+            }
+            // A program with a fixed address has its vtables filled in already.
+            let tables = [".rodata", ".data.rel.ro"].into_iter();
+            let tables = tables
+                .filter_map(|own| self.elf.section_address(own).zip(self.elf.section(own).ok()));
+            let words = tables.flat_map(|(start, bytes)| {
+                let values = bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word));
+                (0..).map(move |index: u64| start.wrapping_add(index * 8)).zip(values)
+            });
+            words.filter(|(_, value)| self.elf.is_code(FileAddress(*value))).collect()
+        })
     }
 
-    /// Whether a table such as a vtable is known to hold the address.
-    pub(crate) fn is_stored_in_data(&self, address: FileAddress) -> bool {
-        self.stored_addresses().values().any(|own| *own == address.0)
+    /// The places in tables, such as vtables, that are known to hold the address.
+    pub(crate) fn slots_holding(&self, address: FileAddress) -> impl Iterator<Item = u64> {
+        let all = self.stored_addresses().iter();
+        all.filter(move |(_, own)| **own == address.0).map(|(slot, _)| *slot)
+    }
+
+    pub(crate) fn stored_address(&self, slot: u64) -> Option<FileAddress> {
+        let linked =
+            || Some(u64::from_le_bytes(*self.elf.bytes_at(FileAddress(slot))?.first_chunk()?));
+        let address = FileAddress(self.stored_addresses().get(&slot).copied().or_else(linked)?);
+        self.elf.is_code(address).then_some(address)
     }
 
     fn has_no_exit(&self, callee: Callee) -> Option<bool> {
         let entry = match callee {
             Callee::At(entry) => entry,
-            Callee::Through(slot) => match self.stored_addresses().get(&slot) {
-                Some(entry) => *entry,
-                None => u64::from_le_bytes(*self.elf.bytes_at(FileAddress(slot))?.first_chunk()?),
-            },
+            Callee::Through(slot) => self.stored_address(slot)?.0,
         };
         let symbol = self.symbol_at(FileAddress(entry))?;
         (symbol.is_code()

@@ -5,12 +5,12 @@
 
 use std::collections::HashSet;
 
-use super::future::{FIRST_SUSPENDED, RETURNED, UNRESUMED};
+use super::future::{RETURNED, UNRESUMED};
 use super::machine::Machine;
-use super::names::DROP_GLUE;
-use crate::arch::{self, ExitKind, PointerFlow};
+
+use crate::arch::{ExitKind, PointerFlow};
 use crate::languages::rust;
-use crate::position::inlined_calls;
+
 use crate::types::{Member, MemberRole, Type};
 use crate::{
     Binary, FileAddress, Function, Location, LocationExpr, Operator, Storage, Unavailable,
@@ -36,6 +36,8 @@ pub struct AsyncCall {
     pub ends: Option<Vec<(AsyncPoint, Location)>>,
     /// The result, as a member of the `Poll`. Absent for `()`.
     pub result: Option<Member>,
+    /// False if it is known to have no await, so that no call of it can be cancelled.
+    pub may_suspend: bool,
 }
 
 fn equals(value: LocationExpr, state: u8) -> LocationExpr {
@@ -84,7 +86,7 @@ impl Machine {
             });
         }
         // The convention is rustc's own, which only a function that is called directly may lose.
-        let is_bound = self.binary.is_stored_in_data(self.function.entry)
+        let is_bound = self.binary.slots_holding(self.function.entry).next().is_some()
             || self.binary.keeps_convention(&self.function, &self.die);
         match rust::result_registers(&self.die.ty(), false, &|| true) {
             Some(own) if is_bound || self.binary.callers_read(&self.function, &self.die, &own) => {
@@ -151,7 +153,7 @@ impl Machine {
         let identity = self.state_at(address.0);
         let is_followed = self.flow.is_complete && self.future.is_some() && identity.is_some();
         let (guard, ends) = if self.function.is_inlined {
-            let why = "it is inlined, which leaves its result in no fixed place";
+            let why = "optimized out: the function is inlined";
             let is_sole = is_followed && self.starts() == [address.0];
             (None, is_sole.then(|| self.completions(address.0, why)).flatten())
         } else {
@@ -176,34 +178,13 @@ impl Machine {
             }
         };
         let identity = identity.unwrap_or(LocationExpr::Unavailable(Unavailable::OptimizedOut));
-        Some(AsyncCall { start: AsyncPoint { address, guard, identity }, ends, result })
-    }
-
-    /// The reads of the state in one copy of the future's drop glue, and the state's address there.
-    fn state_reads(&self, glue: &Function) -> Vec<(u64, LocationExpr)> {
-        let (Some(die), Ok(code)) = (&glue.die, self.binary.code_at(glue.entry)) else {
-            return Vec::new();
-        };
-        let (ranges, lines) = (die.ranges(), die.unit.lines());
-        let nested: Vec<_> = inlined_calls(die).iter().flat_map(|call| call.ranges()).collect();
-        let is_own = |at: &u64| {
-            ranges.iter().any(|range| range.contains(at))
-                && !nested.iter().any(|range| range.contains(at))
-                && lines.rows_in(0..at + 1).last().is_some_and(|row| row.line == self.head.line)
-        };
-        let read = |at: u64| {
-            let access = code.access(at).filter(|own| own.size == 1 && !own.writes)?;
-            Some((at, access.address))
-        };
-        let reads: Vec<_> =
-            code.steps().map(|step| step.address).filter(is_own).filter_map(read).collect();
-        // Glue with nothing to free reads nothing. A vtable's caller still passes it the future.
-        let at_entry = || {
-            let is_passed = !glue.is_inlined && self.binary.is_stored_in_data(glue.entry);
-            let offset = self.future.as_ref().filter(|_| is_passed)?.state_offset;
-            Some((glue.entry.0, arch::integer_argument(0).offset(offset)))
-        };
-        if reads.is_empty() { at_entry().into_iter().collect() } else { reads }
+        let may_suspend = self.future.as_ref().is_none_or(|own| !own.suspensions.is_empty());
+        Some(AsyncCall {
+            start: AsyncPoint { address, guard, identity },
+            ends,
+            result,
+            may_suspend,
+        })
     }
 }
 
@@ -212,28 +193,5 @@ impl Binary {
     /// polls cannot be told from its others.
     pub fn async_call(&'static self, function: &Function) -> Option<AsyncCall> {
         Machine::of(self, function).filter(|_| function.is_async())?.call()
-    }
-
-    /// Where a future of this async function is dropped while it is suspended.
-    pub fn async_drops(&'static self, function: &Function) -> Vec<AsyncPoint> {
-        let found = Machine::of(self, function).zip(self.info());
-        let Some((machine, info)) = found else { return Vec::new() };
-        let future = machine.die.future_name().unwrap_or_default();
-        let names = DROP_GLUE.map(|glue| format!("{glue}<{future}>"));
-        let nodes = info.search_with_completions(|node| {
-            node.kind.is_function() && names.iter().any(|name| name.as_bytes() == node.name)
-        });
-        let copies = nodes.into_iter().filter(|(_, node)| node.defined);
-        let copies = copies.filter_map(|(lazy, node)| Function::from_die(lazy.die(node)?));
-        let mut reads: Vec<_> = copies.flat_map(|glue| machine.state_reads(&glue)).collect();
-        reads.sort_by_key(|(at, _)| *at);
-        reads.dedup_by_key(|(at, _)| *at);
-        let point = |(at, identity): (u64, LocationExpr)| {
-            let last_idle = LocationExpr::Const(u64::from(FIRST_SUSPENDED) - 1);
-            let guard =
-                last_idle.binary(Operator::Less { signed: false }, identity.clone().load(1));
-            AsyncPoint { address: FileAddress(at), guard: Some(guard), identity }
-        };
-        reads.into_iter().map(point).collect()
     }
 }

@@ -22,6 +22,7 @@ pub(super) struct Suspension {
 }
 
 pub(super) struct Future {
+    pub size: u64,
     pub state_offset: i64,
     /// The arguments, or what a block captures.
     pub captures: Vec<Member>,
@@ -74,7 +75,7 @@ impl Future {
         };
         let part = tagged(&die, dw::DW_TAG_variant_part).next()?;
         let suspensions = tagged(&part, dw::DW_TAG_variant).filter_map(suspension).collect();
-        Some(Future { state_offset: offset_of(state), captures, suspensions })
+        Some(Future { size: ty.size?, state_offset: offset_of(state), captures, suspensions })
     }
 }
 

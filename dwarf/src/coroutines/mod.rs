@@ -5,10 +5,12 @@
 
 mod calls;
 mod cpp;
+mod drops;
 mod future;
 mod lines;
 mod machine;
 mod names;
+mod scopes;
 mod starts;
 mod variables;
 

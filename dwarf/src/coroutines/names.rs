@@ -32,6 +32,14 @@ fn without_closure_mark(name: &str) -> Option<&str> {
     CLOSURE_MARKS.iter().find_map(|mark| name.strip_suffix(mark))
 }
 
+/// The newer mangling writes `name::<T>`, whose last component is not the name.
+fn without_turbofish(name: &str) -> String {
+    match names::components(name).split_last() {
+        Some((last, path @ [_, ..])) if last.starts_with('<') => path.join("::") + last,
+        _ => name.to_string(),
+    }
+}
+
 impl Die {
     /// A quick test on an entry's own name.
     pub fn may_be_async_body(name: &[u8]) -> bool {
@@ -57,15 +65,16 @@ impl Die {
         self.has_rust_name(FUNCTION) || self.is_async_trait_body()
     }
 
-    /// The unqualified name of the async function whose body this is.
-    pub fn async_name(&self) -> Option<String> {
-        self.is_async_body().then(|| self.origin_chain().last()?.parent()?.name())?
+    /// Whether this is the body of an async function whose unqualified name is `wanted`.
+    pub fn is_async_body_of(&self, wanted: &dyn Fn(&[u8]) -> bool) -> bool {
+        let scope = self.origin_chain().last().and_then(|declared| declared.parent()?.name());
+        scope.is_some_and(|name| wanted(name.as_bytes())) && self.is_async_body()
     }
 
     /// A function's demangled name, as the source has it if this is an async function's body.
     pub fn source_name(&self, demangled: String) -> String {
         match without_closure_mark(&demangled) {
-            Some(plain) if self.is_async_body() => plain.to_string(),
+            Some(plain) if self.is_async_body() => without_turbofish(plain),
             _ => demangled,
         }
     }
@@ -99,10 +108,37 @@ impl Function {
         })
     }
 
+    /// Whether a call of it is over once it has made a future.
+    pub fn returns_future(&self) -> bool {
+        let die = self.die.as_ref().filter(|die| die.unit.language == Language::Rust);
+        die.and_then(|die| die.ty().name.clone()).is_some_and(|result| {
+            result.starts_with("core::pin::Pin<alloc::boxed::Box<")
+                && result.contains("dyn core::future::future::Future")
+                || names::stem(&result).starts_with("{async_")
+        })
+    }
+
     /// Whether this drops a value for the compiler, under the lines of the value's own source.
     pub(crate) fn is_drop_glue(&self) -> bool {
         self.die
             .as_ref()
             .is_some_and(|die| DROP_GLUE.iter().any(|name| die.has_rust_name(&format!("{name}<"))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_has_its_functions_name_in_either_mangling() {
+        let name = |body| without_closure_mark(body).map(without_turbofish);
+        assert_eq!(name("app::get::{{closure}}").as_deref(), Some("app::get"));
+        assert_eq!(name("app::get::<a::B>::{closure#0}").as_deref(), Some("app::get<a::B>"));
+        assert_eq!(
+            name("<app::A as app::B>::get::{closure#0}").as_deref(),
+            Some("<app::A as app::B>::get")
+        );
+        assert_eq!(name("app::get"), None);
     }
 }

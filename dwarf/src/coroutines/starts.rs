@@ -9,11 +9,17 @@ use crate::{Binary, FileAddress, Function};
 const MAX_STRAIGHT: usize = 64;
 
 impl Machine {
+    /// The coroutine that this copy is inlined into, and the line there.
+    pub fn owner(&self) -> Option<(Machine, u32)> {
+        let (owner, call) = self.function.inlined_into()?;
+        Some((Machine::of(self.binary, &owner)?, call?.line))
+    }
+
     /// A future that is awaited directly has been polled by the time that its owner is resumed.
     fn resumes_of_owner(&self) -> Vec<Edge> {
         let resumes = || {
-            let (owner, call) = self.function.inlined_into()?;
-            let (line, name) = (call?.line, self.die.future_name()?);
+            let (owner, line) = self.owner()?;
+            let name = self.die.future_name()?;
             let awaits_this = |own: &Suspension| {
                 own.line == line
                     && own.saved.iter().any(|field| {
@@ -21,7 +27,7 @@ impl Machine {
                             && field.ty.name.as_ref() == Some(&name)
                     })
             };
-            Some(Machine::of(self.binary, &owner)?.resumes(&awaits_this))
+            Some(owner.resumes(&awaits_this))
         };
         resumes().unwrap_or_default()
     }
@@ -58,7 +64,8 @@ impl Machine {
         cuts.extend(self.resumes_of_owner());
         let is_body = |at| self.contains(at) && !steps.contains(&at);
         let reached: BTreeSet<u64> = self.reach(&[self.flow.code.entry], &cuts, &is_body);
-        let firsts: Vec<u64> = reached.into_iter().filter(|at| is_body(*at)).collect();
+        let goes_on = |at: &u64| is_body(*at) && !self.flow.after(*at).is_empty();
+        let firsts: Vec<u64> = reached.into_iter().filter(goes_on).collect();
         self.meeting(&firsts).map_or(firsts, |only| vec![only])
     }
 }
@@ -67,7 +74,15 @@ impl Binary {
     /// An inlined copy of an async function, once for each place where a call of it begins.
     pub(crate) fn first_polls(&'static self, copy: &Function) -> Option<Vec<Function>> {
         let machine = Machine::of(self, copy).filter(|own| own.flow.is_complete)?;
-        let starts = Some(machine.starts()).filter(|starts| !starts.is_empty())?;
+        // Code that only a panic leads to can be described as a copy of its own.
+        let runs = || {
+            machine
+                .flow
+                .addresses()
+                .any(|at| machine.contains(at) && !machine.flow.after(at).is_empty())
+        };
+        let starts = machine.starts();
+        (!starts.is_empty() || !runs()).then_some(())?;
         Some(starts.iter().map(|at| Function { entry: FileAddress(*at), ..copy.clone() }).collect())
     }
 }

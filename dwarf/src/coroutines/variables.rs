@@ -3,55 +3,16 @@
 
 use std::collections::HashSet;
 
-use gimli::constants as dw;
-
-use super::future::{AWAITEE, Suspension, offset_of};
+use super::future::{Suspension, offset_of};
 use super::machine::Machine;
-use crate::info::{Die, Evaluator};
+use super::scopes::{Declared, HIDDEN, declared_in, line_of, variables_of};
+use crate::info::Evaluator;
 use crate::types::Member;
 use crate::{Location, LocationExpr, Moment, Position, Role, Storage, Unavailable, Variable};
-
-const MAX_BLOCKS: usize = 10_000;
-const HIDDEN: [&str; 3] = [AWAITEE, "_task_context", "__ret"];
 
 const NOT_KEPT: Unavailable = Unavailable::Other("not kept across an await");
 const MOVED: Unavailable = Unavailable::Other("moved, and its place in the future is reused");
 const CHANGING: Unavailable = Unavailable::Other("optimized code is about to write it");
-
-fn variables_of(scope: &Die) -> Vec<Die> {
-    scope.children().into_iter().filter(|die| die.tag() == dw::DW_TAG_variable).collect()
-}
-
-/// A block and every block inside it.
-fn blocks_within(block: &Die) -> Vec<Die> {
-    let (mut all, mut next) = (vec![block.clone()], 0);
-    while let Some(block) = all.get(next).filter(|_| next < MAX_BLOCKS) {
-        all.extend(
-            block.children().into_iter().filter(|own| own.tag() == dw::DW_TAG_lexical_block),
-        );
-        next += 1;
-    }
-    all
-}
-
-fn line_of(variable: &Die) -> u32 {
-    variable.number(dw::DW_AT_decl_line).unwrap_or(0) as u32
-}
-
-/// A variable that is in scope.
-struct Declared {
-    die: Die,
-    name: String,
-    block: Die,
-    /// The lines of the awaits in its scope.
-    awaits: Vec<u32>,
-}
-
-impl Declared {
-    fn is_like(&self, field: &Member) -> bool {
-        field.name.as_ref() == Some(&self.name) && field.ty.to_string() == self.die.ty().to_string()
-    }
-}
 
 struct Frame<'a> {
     machine: &'a Machine,
@@ -59,36 +20,51 @@ struct Frame<'a> {
     /// The instruction that is next, or the call that is in progress.
     address: u64,
     line: u32,
-    /// Outermost first, and without the captures.
+    /// Its variables, and those of them that are in scope. Outermost first, without the captures.
+    all: Vec<Declared>,
     declared: Vec<Declared>,
 }
 
 impl Frame<'_> {
-    fn awaits_of(&self, variable: &Declared) -> impl Iterator<Item = &Suspension> {
-        self.machine.suspensions().iter().filter(|own| variable.awaits.contains(&own.line))
+    fn awaits_of(&self, variable: &Declared) -> Vec<&Suspension> {
+        let all = self.machine.suspensions().iter();
+        all.filter(|own| variable.awaits.contains(&own.line)).collect()
     }
 
-    /// Fields have only names, so one that is shadowed is known by its rank, if all were saved.
+    /// The fields that an await keeps under the variable's name and type, and the variables that
+    /// they may be, outermost first.
+    fn namesakes<'f>(
+        &'f self,
+        variable: &Declared,
+        suspension: &'f Suspension,
+    ) -> Option<(Vec<&'f Member>, Vec<&'f Declared>)> {
+        let fields: Vec<_> = suspension.saved.iter().filter(|own| variable.is_like(own)).collect();
+        let first = fields.first()?;
+        let is_rival =
+            |own: &&Declared| own.is_like(first) && own.awaits.contains(&suspension.line);
+        let rivals: Vec<_> = self.all.iter().filter(is_rival).collect();
+        Some((fields, rivals))
+    }
+
+    /// Fields have only names. One that is shadowed is known by its rank if all of its namesakes
+    /// were saved, or else by what other awaits show of them.
     fn field_of(&self, variable: &Declared) -> Option<&Member> {
-        self.awaits_of(variable).find_map(|suspension| {
-            let fields: Vec<_> =
-                suspension.saved.iter().filter(|own| variable.is_like(own)).collect();
-            let first = fields.first()?;
-            let rivals: Vec<_> = (self.declared.iter())
-                .filter(|own| own.is_like(first) && own.awaits.contains(&suspension.line))
-                .collect();
-            let rank = rivals.iter().position(|own| std::ptr::eq(*own, variable))?;
-            let is_shadowed_later = || {
-                let inner = blocks_within(&variable.block).into_iter().skip(1);
-                inner.flat_map(|block| block.completed(variables_of)).any(|other| {
-                    other.name().as_ref() == Some(&variable.name)
-                        && line_of(&other) <= suspension.line
-                        && other.type_key() == variable.die.type_key()
-                        && !rivals.iter().any(|own| own.die.key() == other.key())
-                })
-            };
-            (rivals.len() == fields.len() && !is_shadowed_later()).then(|| fields[rank])
-        })
+        let by_rank = |variable: &Declared| {
+            self.awaits_of(variable).into_iter().find_map(|suspension| {
+                let (fields, rivals) = self.namesakes(variable, suspension)?;
+                let rank = rivals.iter().position(|own| own.key == variable.key)?;
+                fields.get(rank).copied().filter(|_| rivals.len() == fields.len())
+            })
+        };
+        let by_elimination = |suspension| {
+            let (mut fields, rivals) = self.namesakes(variable, suspension)?;
+            for rival in rivals.into_iter().filter(|own| own.key != variable.key) {
+                let taken = by_rank(rival)?.bit_offset;
+                fields.retain(|own| own.bit_offset != taken);
+            }
+            fields.pop().filter(|_| fields.is_empty())
+        };
+        by_rank(variable).or_else(|| self.awaits_of(variable).into_iter().find_map(by_elimination))
     }
 
     /// Whether an await that has been passed kept something else in the field's bytes.
@@ -96,7 +72,7 @@ impl Frame<'_> {
         let end = |own: &Member| offset_of(own).saturating_add(own.ty.size.unwrap_or(0) as i64);
         let overlaps = |own: &Member| offset_of(own) < end(field) && offset_of(field) < end(own);
         let is_same = |own: &Member| variable.is_like(own) && own.bit_offset == field.bit_offset;
-        self.awaits_of(variable).any(|suspension| {
+        self.awaits_of(variable).into_iter().any(|suspension| {
             !suspension.saved.iter().any(is_same)
                 && suspension.saved.iter().any(overlaps)
                 && (suspension.line == self.line || self.follows(variable, suspension))
@@ -146,12 +122,12 @@ impl Frame<'_> {
         }
         // A slot in the frame is described for all of a scope, but lasts for only one poll.
         let is_saved = stated.mentions(&mut |part| matches!(part, LocationExpr::Load { .. }))
-            && (self.awaits_of(variable).flat_map(|own| &own.saved))
+            && (self.awaits_of(variable).into_iter().flat_map(|own| &own.saved))
                 .any(|own| variable.is_like(own));
         let is_in_slot = is_stated && variable.die.has_fixed_location() && !stated.is_static();
         match is_in_slot
             && !is_saved
-            && self.awaits_of(variable).any(|own| self.follows(variable, own))
+            && self.awaits_of(variable).into_iter().any(|own| self.follows(variable, own))
         {
             true => Location::unavailable(NOT_KEPT),
             false => stated,
@@ -188,20 +164,10 @@ impl Frame<'_> {
 }
 
 impl Position {
-    fn declared_in(&self, body: &Die) -> Vec<Declared> {
-        let mut declared = Vec::new();
-        for block in self.blocks(body).into_iter().skip(1) {
-            let inner =
-                blocks_within(&block).into_iter().flat_map(|own| own.completed(variables_of));
-            let awaitees = inner.filter(|own| own.name().as_deref() == Some(AWAITEE));
-            let awaits: Vec<u32> = awaitees.map(|own| line_of(&own)).collect();
-            for die in block.completed(variables_of) {
-                let name = die.name().filter(|name| !HIDDEN.contains(&name.as_str()));
-                let (block, awaits) = (block.clone(), awaits.clone());
-                declared.extend(name.map(|name| Declared { die, name, block, awaits }));
-            }
-        }
-        declared
+    /// The address of the future, if this is in a coroutine and the code still has it.
+    pub fn future_address(&self) -> Option<LocationExpr> {
+        let machine = Machine::of(self.binary, self.function.as_ref()?)?;
+        machine.flow.holder(machine.flow.code.instruction_start(self.address.0), machine.field(0)?)
     }
 
     /// As [`Position::variables`], if this is in a coroutine whose future is described.
@@ -213,12 +179,14 @@ impl Position {
         if is_function && !function.is_async() {
             return None;
         }
+        let all = declared_in(body);
         let frame = Frame {
             machine: &machine,
             evaluator: self.evaluator()?,
             address: machine.flow.code.instruction_start(self.address.0),
             line: self.source.as_ref().map_or(0, |source| source.line),
-            declared: self.declared_in(body),
+            declared: self.in_scope(body, &all, machine.head.line),
+            all,
         };
         let is_start = match self.moment {
             Moment::Entry => is_function,

@@ -1,6 +1,7 @@
 //! The handlers of one layout, before they are given their exact places.
 
 use super::*;
+use crate::plan::async_layouts::capture_futures;
 
 impl Planner<'_> {
     pub(super) fn hit_draft<'c>(
@@ -140,6 +141,7 @@ impl Planner<'_> {
         handler.keys = captures.keys.iter().map(|(key, _)| key.clone()).collect();
         if self.copies_stack() {
             handler.statements = capture_site.stack.capture(self.settings.stack_size, vars);
+            handler.statements.extend(capture_futures(capture_site));
             draft.words.wants_all = true;
         }
         handler.statements.extend(captures.statements(Phase::Report));

@@ -208,7 +208,7 @@ impl<'a> Planner<'a> {
             notices.push(format!("An inlined copy has no return, so only the entry is reported for {endless} of these."));
         }
         if is_trace || fires_at_return(self.spec) {
-            notices.extend(coroutines::unseen_cancellations(locations));
+            notices.extend(coroutines::limits_of_ends(locations, self.spec.action.is_aggregate()));
         }
         let is_unmarked = |location: &&ResolvedLocation| matches!(location, ResolvedLocation::Function(module, function) if module.binary().has_unmarked_entry(function));
         let unmarked = locations.iter().take(FEW_LOCATIONS).filter(is_unmarked).count();
