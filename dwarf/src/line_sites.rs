@@ -49,6 +49,10 @@ impl Binary {
         if !copies.values().all(|(function, _)| is_borrower(function)) {
             copies.retain(|_, (function, _)| !is_borrower(function));
         }
+        // A closure or block that is written on an await's line runs in each of its polls.
+        if copies.values().any(|(function, _)| nearest.is_some_and(|at| function.awaits_on(at))) {
+            copies.retain(|_, (own, _)| own.declared_at().map(|head| head.line) != nearest);
+        }
         let mut positions: Vec<Position> = copies
             .into_values()
             .flat_map(|(function, rows)| self.starts(&function, rows))

@@ -10,6 +10,7 @@ use nsdb_tests::{
 use regex::Regex;
 use serde_json::Value;
 
+use crate::async_rust::UNOPTIMIZED;
 use crate::languages::GO;
 
 #[derive(Default)]
@@ -119,6 +120,12 @@ fn runs() -> Vec<Run> {
         launch(&calls, &["crash"], &["count crashes"], &[]),
         launch(&CPP_BUILDS[0].of("languages.cpp"), &[], &["break shop::measure"], &[]),
         launch(&go, &[], &["break main.audit print 1"], &[]),
+        launch(
+            &UNOPTIMIZED.of("futures.rs"),
+            &[],
+            &["trace abandoned", "break futures::inner"],
+            &["hit 1", "bt"],
+        ),
         attach(waiting.pid(), &["info threads"]),
         attach(waiting_go.pid(), &["info goroutines"]),
         batch(nsdb(), &["info probes", "print 1 +"], &[probes.to_str().unwrap()]),

@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod arguments;
+mod async_rust;
 mod bcc;
 mod calls;
 mod command_line;

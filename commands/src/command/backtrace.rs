@@ -13,7 +13,8 @@ pub(super) const BACKTRACE: Definition = Definition {
         usage: "backtrace [full] [N]",
         summary: "Show the selected hit's call stack",
         details: "Unwound from the hit's copy of the stack, so it needs no frame pointers. `full` \
-            adds each frame's locals.",
+            adds each frame's locals, and shows the frames of an async executor, which are otherwise \
+            folded.",
         examples: &["bt", "bt full 3"],
     },
     grammar: |_, input| arguments(input),

@@ -134,15 +134,21 @@ impl Machine {
         if reached.contains(&start) || reached.iter().any(|at| self.flow.is_return(*at)) {
             return None;
         }
+        // Where it is awaited directly, whatever takes its place at once shows that it is over.
+        let is_outside_call = |at: &u64| self.flow.is_call(*at) && !self.contains(*at);
+        let is_replaced =
+            !self.resumes_of_owner().is_empty() && !reached.iter().any(is_outside_call);
         let mut ends = Vec::new();
         for store in reached.into_iter().chain([start]).filter(|at| writes_state(*at)) {
-            let guard = match self.new_state(store)? {
-                LocationExpr::Const(state) if state == UNRESUMED.into() => return None,
-                LocationExpr::Const(state) if state == RETURNED.into() => None,
-                LocationExpr::Const(_) => continue,
-                state => Some(equals(state, RETURNED)),
+            let guard = match self.new_state(store) {
+                Some(LocationExpr::Const(state)) if state == RETURNED.into() => None,
+                Some(LocationExpr::Const(state)) if state != UNRESUMED.into() => continue,
+                Some(LocationExpr::Const(_)) | None if is_replaced && store != start => None,
+                Some(LocationExpr::Const(_)) | None => return None,
+                Some(state) => Some(equals(state, RETURNED)),
             };
-            let identity = self.flow.code.access(store)?.address;
+            let distance = self.state?.minus(self.flow.accessed(store)?)?;
+            let identity = self.flow.code.access(store)?.address.offset(distance);
             ends.push((AsyncPoint { address: FileAddress(store), guard, identity }, unknown(why)));
         }
         Some(ends)

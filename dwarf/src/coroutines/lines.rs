@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::future::Future;
 use super::machine::Machine;
 use crate::{Binary, FileAddress, Function, Moment, Position, SourceLine};
 
@@ -93,6 +94,15 @@ impl Binary {
         };
         let starts = Some(machine.line_starts(source.line)).filter(|own| !own.is_empty())?;
         Some(starts.into_iter().map(position).collect())
+    }
+}
+
+impl Function {
+    /// Whether this is a coroutine that began on an earlier line, and awaits on this one.
+    pub(crate) fn awaits_on(&self, line: u32) -> bool {
+        let future = self.die.as_ref().filter(|die| die.is_coroutine()).and_then(Future::polled_by);
+        future.is_some_and(|future| future.suspensions.iter().any(|own| own.line == line))
+            && self.declared_at().is_some_and(|head| head.line < line)
     }
 }
 

@@ -34,6 +34,8 @@ pub(super) struct Declared {
     pub awaits: Vec<u32>,
     /// The last line on which something is declared in its scope.
     last_line: u32,
+    /// False if it may not be in scope here.
+    pub is_certain: bool,
 }
 
 impl Declared {
@@ -70,7 +72,15 @@ pub(super) fn declared_in(body: &Die) -> Vec<Declared> {
         for die in variables.into_iter().rev() {
             let name = die.name().filter(|name| !HIDDEN.contains(&name.as_str()));
             let (key, block, awaits) = (declaration_key(&die), block.clone(), awaits.clone());
-            declared.extend(name.map(|name| Declared { key, die, name, block, awaits, last_line }));
+            declared.extend(name.map(|name| Declared {
+                key,
+                die,
+                name,
+                block,
+                awaits,
+                last_line,
+                is_certain: true,
+            }));
         }
         contents[*outer].0.extend(awaits);
         contents[*outer].1 = contents[*outer].1.max(last_line);
@@ -91,6 +101,7 @@ impl Position {
             .collect();
         let is_copy = body.own(dw::DW_AT_abstract_origin).is_some();
         let line = self.source.as_ref().map_or(0, |source| source.line);
+        let last_line = all.iter().map(|own| own.last_line).max();
         let here =
             |own: &Declared| match open.iter().find(|(die, _)| declaration_key(die) == own.key) {
                 Some((die, block)) => {
@@ -98,7 +109,11 @@ impl Position {
                 }
                 None => {
                     let is_argument = line_of(&own.die) <= head && line > head;
-                    (is_copy && (is_argument || own.spans(line))).then(|| own.clone())
+                    let is_certain = is_argument || own.spans(line);
+                    let may_span = line_of(&own.die) < line
+                        && (own.last_line >= line || Some(own.last_line) == last_line);
+                    (is_copy && (is_certain || may_span))
+                        .then(|| Declared { is_certain, ..own.clone() })
                 }
             };
         all.iter().filter_map(here).collect()

@@ -16,7 +16,7 @@ impl Machine {
     }
 
     /// A future that is awaited directly has been polled by the time that its owner is resumed.
-    fn resumes_of_owner(&self) -> Vec<Edge> {
+    pub fn resumes_of_owner(&self) -> Vec<Edge> {
         let resumes = || {
             let (owner, line) = self.owner()?;
             let name = self.die.future_name()?;

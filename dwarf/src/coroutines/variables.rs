@@ -20,6 +20,8 @@ struct Frame<'a> {
     /// The instruction that is next, or the call that is in progress.
     address: u64,
     line: u32,
+    /// Whether the line has begun.
+    is_in_line: bool,
     /// Its variables, and those of them that are in scope. Outermost first, without the captures.
     all: Vec<Declared>,
     declared: Vec<Declared>,
@@ -75,7 +77,8 @@ impl Frame<'_> {
         self.awaits_of(variable).into_iter().any(|suspension| {
             !suspension.saved.iter().any(is_same)
                 && suspension.saved.iter().any(overlaps)
-                && (suspension.line == self.line || self.follows(variable, suspension))
+                && ((self.is_in_line && suspension.line == self.line)
+                    || self.follows(variable, suspension))
         })
     }
 
@@ -96,18 +99,38 @@ impl Frame<'_> {
     }
 
     /// Memory is up to date at a call. Between calls, a store may be late, or left out because
-    /// another follows. With `is_unchanged`, a read shows that neither has happened.
-    fn in_future(&self, field: &Member, is_unchanged: bool) -> Option<Location> {
+    /// another follows. A read for this line or a later one shows that neither has happened.
+    fn in_future(&self, field: &Member, is_start: bool) -> Option<Location> {
         let (machine, size) = (self.machine, field.ty.size?);
         let place = machine.field(offset_of(field))?;
         let address = machine.flow.holder(self.address, place)?;
-        let uses = |at| machine.uses(at, place, size);
-        let stops = |at| machine.flow.is_call(at) || uses(at).1 || (is_unchanged && uses(at).0);
-        let ahead = machine.reach(&[self.address], &HashSet::new(), &stops);
-        Some(match ahead.into_iter().any(|at| uses(at).1 && !(is_unchanged && uses(at).0)) {
-            true => Location::unavailable(CHANGING),
-            false => Location::Whole(Storage::Memory(address)),
-        })
+        let writes = |at| machine.uses(at, place, size).1;
+        let confirms = |at| {
+            machine.uses(at, place, size) == (true, false)
+                && (is_start || machine.line_at(at).is_some_and(|line| line >= self.line))
+        };
+        let stops = |at| machine.flow.is_call(at) || writes(at) || confirms(at);
+        Some(
+            match machine.reach(&[self.address], &HashSet::new(), &stops).into_iter().any(writes) {
+                true => Location::unavailable(CHANGING),
+                false => Location::Whole(Storage::Memory(address)),
+            },
+        )
+    }
+
+    /// Whether code past the last await still uses the field, which shows that it is in scope.
+    fn is_used_later(&self, field: &Member) -> bool {
+        let machine = self.machine;
+        let uses = |at: u64| {
+            let distance = machine.flow.accessed(at)?.minus(machine.field(offset_of(field))?)?;
+            Some(
+                (0..field.ty.size? as i64).contains(&distance) && machine.line_at(at)? >= self.line,
+            )
+        };
+        let leaves = |at| machine.line_at(at).is_some_and(|line| line < self.line);
+        machine.suspensions().iter().all(|own| own.line < self.line)
+            && (machine.reach(&[self.address], &machine.cuts(), &leaves).into_iter())
+                .any(|at| uses(at) == Some(true))
     }
 
     fn locate(&self, variable: &Declared) -> Location {
@@ -115,6 +138,9 @@ impl Frame<'_> {
         let is_stated = stated.unavailable_reason().is_none();
         if let Some(field) = self.field_of(variable) {
             return match is_stated {
+                _ if !variable.is_certain && !self.is_used_later(field) => {
+                    Location::unavailable(Unavailable::OptimizedOut)
+                }
                 _ if self.is_reused(variable, field) => Location::unavailable(MOVED),
                 true => stated,
                 false => self.in_future(field, false).unwrap_or(stated),
@@ -185,6 +211,7 @@ impl Position {
             evaluator: self.evaluator()?,
             address: machine.flow.code.instruction_start(self.address.0),
             line: self.source.as_ref().map_or(0, |source| source.line),
+            is_in_line: self.moment == Moment::Within,
             declared: self.in_scope(body, &all, machine.head.line),
             all,
         };
