@@ -49,9 +49,11 @@ impl Binary {
         if !copies.values().all(|(function, _)| is_borrower(function)) {
             copies.retain(|_, (function, _)| !is_borrower(function));
         }
-        // A closure or block that is written on an await's line runs in each of its polls.
-        if copies.values().any(|(function, _)| nearest.is_some_and(|at| function.awaits_on(at))) {
-            copies.retain(|_, (own, _)| own.declared_at().map(|head| head.line) != nearest);
+        // A closure or block that shares the line of an await runs in each of its polls.
+        let functions = copies.values().map(|(function, _)| function);
+        let awaiting = functions.filter(|own| nearest.is_some_and(|line| own.awaits_on(line)));
+        if let Some(head) = awaiting.filter_map(Function::declared_at).min() {
+            copies.retain(|_, (function, _)| function.declared_at().as_ref() == Some(&head));
         }
         let mut positions: Vec<Position> = copies
             .into_values()

@@ -220,6 +220,7 @@ fn awaits_in_loops_branches_and_long_statements_are_counted_exactly() {
         ("await", 3),
         ("both", 2),
         ("closure", 3),
+        ("macro", 3),
     ];
     let probes = expected.map(|(mark, _)| format!("count {}", line_of("futures.rs", mark)));
     for build in BUILDS {
@@ -240,6 +241,16 @@ fn a_shadowing_local_is_the_inner_one_and_a_stale_slot_is_not_shown() {
     for build in BUILDS {
         let run = launch(&build.of("futures.rs"), &[], &[&probe], &[]);
         assert_eq!(sorted(run.column(1, "/values/value")), json!([103, 104, 105]), "{build:?}");
+        assert!(run.hits(1).iter().all(|hit| hit["values"]["brief"]["$unavailable"].is_string()));
+    }
+}
+
+#[test]
+fn an_await_inside_a_macro_keeps_and_loses_locals_as_any_other() {
+    let probe = format!("break {} print kept, brief", line_of("futures.rs", "expanded"));
+    for build in BUILDS {
+        let run = launch(&build.of("futures.rs"), &[], &[&probe], &[]);
+        assert_eq!(sorted(run.column(1, "/values/kept")), json!([3, 4, 5]), "{build:?}");
         assert!(run.hits(1).iter().all(|hit| hit["values"]["brief"]["$unavailable"].is_string()));
     }
 }

@@ -14,9 +14,13 @@ pub(super) const FIRST_SUSPENDED: u8 = 3;
 /// The variable that holds the future which is being awaited.
 pub(super) const AWAITEE: &str = "__awaitee";
 
+pub(super) const MAX_BLOCKS: usize = 10_000;
+
 pub(super) struct Suspension {
     pub state: u8,
     pub line: u32,
+    /// False if that is a line of some macro, in another file.
+    pub is_placed: bool,
     /// The locals that are kept meanwhile.
     pub saved: Vec<Member>,
 }
@@ -53,6 +57,37 @@ fn type_polled_by(body: &Die) -> Option<Die> {
         .or_else(beside)
 }
 
+/// The line and type of each future that a body awaits.
+fn awaitees(body: &Die) -> Vec<(u32, String)> {
+    let (mut found, mut pending) = (Vec::new(), Vec::from_iter(body.origin_chain().last()));
+    for _ in 0..MAX_BLOCKS {
+        let Some(block) = pending.pop() else { break };
+        pending.extend(tagged(&block, dw::DW_TAG_lexical_block));
+        let own = tagged(&block, dw::DW_TAG_variable)
+            .filter(|own| own.name().as_deref() == Some(AWAITEE));
+        found.extend(own.filter_map(|own| Some((own.declared_at()?.line, own.ty().to_string()))));
+    }
+    found
+}
+
+/// An await in a macro such as `select!` is described at the macro's own line, but its variable at
+/// the line that uses the macro. States are numbered in the order of the source.
+fn place(suspensions: &mut [Suspension], mut awaitees: Vec<(u32, String)>) {
+    awaitees.sort();
+    for is_placed in [true, false] {
+        for suspension in suspensions.iter_mut().filter(|own| own.is_placed == is_placed) {
+            let awaited = suspension.saved.iter().find(|own| own.name.as_deref() == Some(AWAITEE));
+            let is_its = |(line, ty): &(u32, String)| {
+                (!is_placed || *line == suspension.line)
+                    && awaited.is_none_or(|own| own.ty.to_string() == *ty)
+            };
+            if let Some(index) = awaitees.iter().position(is_its) {
+                (suspension.line, suspension.is_placed) = (awaitees.remove(index).0, true);
+            }
+        }
+    }
+}
+
 impl Future {
     /// Nothing if the debug information has no types, or the state is more than a byte.
     pub fn polled_by(body: &Die) -> Option<Future> {
@@ -65,20 +100,39 @@ impl Future {
             Some(case.ty.composite()?.members.clone())
         };
         let captures = members(UNRESUMED.into())?;
+        let file = body.declared_at()?.file;
         let suspension = |variant: Die| {
             let state = u8::try_from(variant.own_number(dw::DW_AT_discr_value)?).ok()?;
-            let line = tagged(&variant, dw::DW_TAG_member).next()?.number(dw::DW_AT_decl_line)?;
+            let source = tagged(&variant, dw::DW_TAG_member).next()?.declared_at()?;
             // Every variant ends with the captures.
             let mut saved = members(state.into()).filter(|_| state >= FIRST_SUSPENDED)?;
             saved.truncate(saved.len().saturating_sub(captures.len()));
-            Some(Suspension { state, line: line as u32, saved })
+            Some(Suspension { state, line: source.line, is_placed: source.file == file, saved })
         };
         let part = tagged(&die, dw::DW_TAG_variant_part).next()?;
-        let suspensions = tagged(&part, dw::DW_TAG_variant).filter_map(suspension).collect();
+        let mut suspensions: Vec<_> =
+            tagged(&part, dw::DW_TAG_variant).filter_map(suspension).collect();
+        if suspensions.iter().any(|own| !own.is_placed) {
+            place(&mut suspensions, awaitees(body));
+        }
         Some(Future { size: ty.size?, state_offset: offset_of(state), captures, suspensions })
     }
 }
 
 pub(super) fn offset_of(member: &Member) -> i64 {
     (member.bit_offset / 8) as i64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn awaits_in_macros_take_in_order_the_lines_that_no_other_has() {
+        let at = |line, is_placed| Suspension { state: 3, line, is_placed, saved: Vec::new() };
+        let mut all = [at(746, false), at(12, true), at(746, false), at(746, false)];
+        place(&mut all, [20, 12, 10].map(|line| (line, String::new())).into());
+        let placed = all.map(|own| own.is_placed.then_some(own.line));
+        assert_eq!(placed, [Some(10), Some(12), Some(20), None]);
+    }
 }

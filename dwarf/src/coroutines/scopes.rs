@@ -2,12 +2,11 @@
 
 use gimli::constants as dw;
 
-use super::future::AWAITEE;
+use super::future::{AWAITEE, MAX_BLOCKS};
 use crate::Position;
 use crate::info::Die;
 use crate::types::Member;
 
-const MAX_BLOCKS: usize = 10_000;
 /// What the compiler and `#[async_trait]` declare.
 pub(super) const HIDDEN: [&str; 3] = [AWAITEE, "_task_context", "__ret"];
 

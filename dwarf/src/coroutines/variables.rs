@@ -30,7 +30,7 @@ struct Frame<'a> {
 impl Frame<'_> {
     fn awaits_of(&self, variable: &Declared) -> Vec<&Suspension> {
         let all = self.machine.suspensions().iter();
-        all.filter(|own| variable.awaits.contains(&own.line)).collect()
+        all.filter(|own| !own.is_placed || variable.awaits.contains(&own.line)).collect()
     }
 
     /// The fields that an await keeps under the variable's name and type, and the variables that
@@ -94,7 +94,7 @@ impl Frame<'_> {
         };
         let resumes = machine.resume_points(&|own| own.state == suspension.state);
         let is_unknown = !machine.flow.is_complete || resumes.is_empty();
-        (is_unknown && suspension.line <= self.line)
+        (is_unknown && (suspension.line <= self.line || !suspension.is_placed))
             || machine.reach(&resumes, &machine.cuts(), &declares).contains(&self.address)
     }
 
