@@ -10,6 +10,9 @@ use crate::arch::{Callee, Code, PointerFlow};
 /// A function that only panics is small; a larger one is taken to return.
 const LARGEST_PANIC: u64 = 4096;
 
+/// Each takes half a kilobyte.
+const KEPT_INSTRUCTIONS: usize = 100_000;
+
 #[derive(Default)]
 pub(super) struct PointerFlows {
     by_entry: Mutex<HashMap<u64, Arc<PointerFlow>>>,
@@ -29,7 +32,11 @@ impl Binary {
             })
         };
         let flow = Arc::new(PointerFlow::new(code, &self.elf, &never_returns));
-        cache.lock().ok()?.insert(flow.code.entry, flow.clone());
+        let mut cache = cache.lock().ok()?;
+        if cache.values().map(|own| own.instruction_count()).sum::<usize>() > KEPT_INSTRUCTIONS {
+            cache.clear();
+        }
+        cache.insert(flow.code.entry, flow.clone());
         Some(flow)
     }
 

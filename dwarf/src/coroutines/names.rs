@@ -102,7 +102,10 @@ impl Function {
         let Some(die) = self.die.as_ref().filter(|die| die.unit.language == Language::Rust) else {
             return false;
         };
-        let names = die.ty().name.clone().zip(die.qualified_name());
+        let result =
+            die.entry_with(dw::DW_AT_type).and_then(|own| own.own_reference(dw::DW_AT_type));
+        let future = result.filter(|own| own.has_rust_name("{async_fn_env#"));
+        let names = future.and_then(|future| future.qualified_name().zip(die.qualified_name()));
         names.is_some_and(|(result, own)| {
             names::generic_form(&result) == names::generic_form(&own) + "::{async_fn_env#0}"
         })

@@ -204,6 +204,10 @@ impl PointerFlow {
         self.states.keys().copied()
     }
 
+    pub fn instruction_count(&self) -> usize {
+        self.states.len()
+    }
+
     pub fn after(&self, address: u64) -> &[u64] {
         self.successors.get(&address).map_or(&[], Vec::as_slice)
     }

@@ -236,9 +236,6 @@ impl State {
     }
 
     fn store(&mut self, at: Pointer, size: usize, value: Option<Pointer>) {
-        if self.stack_pointer().is_none_or(|top| top.origin != at.origin) {
-            return;
-        }
         let covered = at.plus(1 - WORD)..at.plus(size as i64);
         let overlaps =
             |slot: &Pointer, length: usize| covered.contains(slot) && slot.plus(length as i64) > at;
@@ -250,7 +247,8 @@ impl State {
             Origin::Zero => self.supposed.is_some(),
             _ => false,
         };
-        if let Some(value) = value.filter(is_kept) {
+        let is_in_frame = self.stack_pointer().is_some_and(|top| top.origin == at.origin);
+        if let Some(value) = value.filter(|own| is_in_frame && is_kept(own)) {
             Arc::make_mut(&mut self.slots).insert(at, (value, size));
         }
     }
