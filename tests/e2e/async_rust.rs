@@ -278,6 +278,30 @@ fn a_function_that_only_makes_a_future_says_so() {
 }
 
 #[test]
+fn without_types_a_body_is_still_timed_but_an_inlined_one_has_only_its_entry() {
+    let program = Build("rustc --edition=2021 -Cdebuginfo=1 -Copt-level=3").of("futures.rs");
+    let run = launch(&program, &[], &["trace recursive", "trace futures::inner"], &[]);
+    assert_eq!(run.hits(1).len(), 9);
+    for hit in run.hits(1) {
+        assert!(hit["latency_ns"].is_u64() && hit["retval"]["$unavailable"].is_string(), "{hit}");
+    }
+    assert_contains(&run.messages(), "only the entry is reported");
+    assert!(!run.hits(2).is_empty() && run.hits(2).iter().all(|hit| hit["latency_ns"].is_null()));
+}
+
+#[test]
+fn only_a_full_backtrace_lists_the_executors_frames() {
+    for (command, is_folded) in [("bt", true), ("bt full", false)] {
+        let commands = ["tbreak futures::inner", "run", "continue", command];
+        let mut shell = nsdb();
+        shell.arg("--batch").args(commands.iter().flat_map(|line| ["-ex", line]));
+        let text = tool(shell.arg("--").arg(UNOPTIMIZED.of("futures.rs")).stdin(Stdio::null()));
+        let shown = ["(1 executor frame)", "Future>::poll"].map(|part| text.contains(part));
+        assert_eq!(shown, [is_folded, !is_folded], "{text}");
+    }
+}
+
+#[test]
 fn a_cpp_coroutine_gets_a_notice_and_a_function_beside_it_does_not() {
     let line = format!("count {}", line_of("coroutine.cpp", "resumed"));
     for build in CPP_BUILDS {
