@@ -4,6 +4,7 @@ use gimli::constants as dw;
 
 use crate::arch::linking;
 use crate::info::{Die, Evaluator, IndexEntry, IndexKind};
+use crate::scopes::{Lookup, is_local};
 use crate::types::{Kind, Language, Type};
 use crate::{
     Binary, FileAddress, Location, LocationExpr, Operator, Position, Role, SourceLine, Storage,
@@ -89,7 +90,9 @@ impl Binary {
         // A common type is repeated in thousands of units, and a few of them are enough.
         let mut found: Vec<(String, Die)> =
             named.filter(|(name, _)| names::is_suffix(typed, name)).take(256).collect();
-        found.sort_by_key(|(name, die)| (!home.contains(&die.unit.lazy.number), name != typed));
+        found.sort_by_cached_key(|(name, die)| {
+            (is_local(die), !home.contains(&die.unit.lazy.number), name != typed)
+        });
         found.into_iter().map(|(_, die)| die).collect()
     }
 
@@ -100,6 +103,53 @@ impl Binary {
         near: Option<&Position>,
     ) -> Option<Type> {
         self.entries_named(typed, near, &|node| kind.includes(node)).first().map(Die::as_type)
+    }
+
+    /// The type that `typed` means in the blocks, classes and namespaces around `near`. With
+    /// `is_tagged`, no typedef.
+    pub fn type_in_scope(&self, typed: &str, is_tagged: bool, near: &Position) -> Option<Type> {
+        let is_wanted = |die: &Die| match die.tag() {
+            dw::DW_TAG_typedef => !is_tagged,
+            other => ![dw::DW_TAG_enumerator, dw::DW_TAG_template_value_parameter].contains(&other),
+        };
+        let mut found = self.entries_named(typed, Some(near), &|node| node.kind.is_type());
+        found.retain(is_wanted);
+        Some(Lookup::of(typed, near).nearest(&found, is_wanted)?.as_type())
+    }
+
+    /// The static variable or the constant that `typed` means in the blocks, classes and namespaces
+    /// around `near`.
+    pub fn value_in_scope(&'static self, typed: &str, near: &Position) -> Option<Variable> {
+        let is_value =
+            |node: &IndexEntry| matches!(node.kind, IndexKind::Variable | IndexKind::Enumerator);
+        let is_wanted = |die: &Die| {
+            matches!(die.tag(), dw::DW_TAG_enumerator | dw::DW_TAG_template_value_parameter)
+        };
+        let die = Lookup::of(typed, near)
+            .nearest(&self.entries_named(typed, Some(near), &is_value), is_wanted)?;
+        match die.tag() {
+            dw::DW_TAG_enumerator => {
+                let ty = die.parent()?.as_type();
+                let Kind::Enum(enumeration) = &ty.kind else { return None };
+                let (_, value) =
+                    enumeration.members.iter().find(|(own, _)| Some(own) == die.name().as_ref())?;
+                let location = Location::Whole(Storage::Value(LocationExpr::Const(*value)));
+                Some(Variable {
+                    name: typed.into(),
+                    ty,
+                    location,
+                    role: Role::Static,
+                    length: None,
+                })
+            }
+            dw::DW_TAG_template_value_parameter => Some(self.global(&die, typed)),
+            _ => {
+                // A constant that the compiler left no trace of still hides the outer names.
+                let mut found =
+                    self.globals_named(&format!("::{}", die.qualified_name()?), Some(near));
+                Some(found.pop().map_or_else(|| self.global(&die, typed), |(variable, _)| variable))
+            }
+        }
     }
 
     /// The first of [`Binary::enumerators`].
@@ -126,7 +176,7 @@ impl Binary {
         dies.retain(|die| is_meant(die) && !is_out_of_reach(die, typed, near));
         let rank = |die: &Die| {
             let name = die.qualified_name().unwrap_or_default();
-            (!is_in_unit_of(die, near), name != typed, names::is_standard(&name))
+            (is_local(die), !is_in_unit_of(die, near), name != typed, names::is_standard(&name))
         };
         let best = dies.iter().map(rank).min();
         let constant = |die: &Die| {
@@ -145,7 +195,7 @@ impl Binary {
     }
 
     /// The global variables that `typed` can mean from `near`, each with where it is declared. There
-    /// are several only if the name is ambiguous. `'file.c'::name` and `function::name` choose one.
+    /// are several, under their full names, only if the name is ambiguous. `'file.c'::name` and `function::name` choose one.
     pub fn globals_named(
         &'static self,
         typed: &str,
@@ -203,7 +253,10 @@ impl Binary {
         let best = dies.iter().map(rank).min();
         let mut found: Vec<(Variable, Option<SourceLine>)> = Vec::new();
         for die in dies.iter().filter(|die| Some(rank(die)) == best) {
-            let variable = self.global(die, typed);
+            let mut variable = self.global(die, typed);
+            if dies.iter().filter(|own| Some(rank(own)) == best).count() > 1 {
+                variable.name = die.qualified_name().unwrap_or(variable.name);
+            }
             if found.iter().all(|(known, _)| known.location != variable.location) {
                 found.push((variable, die.declared_at()));
             }

@@ -37,6 +37,7 @@ mod position;
 mod references;
 mod register;
 mod returns;
+mod scopes;
 mod stack_arguments;
 #[cfg(test)]
 mod testing;

@@ -94,7 +94,17 @@ impl Position {
             .filter_map(|(die, place)| self.describe(die, Role::Parameter, place, &evaluator))
             .collect();
         let blocks = self.blocks(die);
-        let locals = blocks.iter().rev().flat_map(|block| block.completed(locals_of));
+        let mut external = Vec::new();
+        let locals = blocks.iter().rev().flat_map(|block| {
+            // An `extern` declaration hides the locals of the blocks around its own.
+            let mut own = block.completed(locals_of);
+            own.retain(|local| !external.contains(&local.name()));
+            let declared = block.children().into_iter().filter(|child| {
+                child.tag() == dw::DW_TAG_variable && child.own_flag(dw::DW_AT_declaration)
+            });
+            external.extend(declared.map(|child| child.name()));
+            own
+        });
         for local in locals.chain(results) {
             let copied = go::copied_parameter(&local, &parameters)
                 .and_then(|name| variables.iter().position(|own| own.name == name));

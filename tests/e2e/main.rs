@@ -28,6 +28,7 @@ mod properties;
 mod recordings;
 mod round_trip;
 mod rust_values;
+mod scopes;
 mod sites;
 mod stacks;
 mod syscalls;

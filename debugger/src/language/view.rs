@@ -43,11 +43,13 @@ pub struct Channel {
     pub item: Rc<dyn Fn(Expr) -> Operand>,
 }
 
+/// Gives `None` if the words make no such value.
+pub type Writer = fn(&[u64]) -> Option<String>;
+
 /// A value that people write in a notation of its own, such as a time or an IP address.
 pub struct Notation {
     pub words: Vec<Expr>,
-    /// `None` if the words make no such value.
-    pub write: fn(&[u64]) -> Option<String>,
+    pub write: Writer,
     /// Whether its own fields are the better form for a program.
     pub keeps_raw: bool,
 }

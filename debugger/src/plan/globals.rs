@@ -134,7 +134,12 @@ impl ProgramGlobals {
     fn variable_in(&self, module: &Module, name: &str) -> Result<Option<Variable>, String> {
         let mut found = module.binary().globals_named(name, self.near.as_ref());
         if found.len() > 1 {
-            let places = found.iter().filter_map(|(_, source)| {
+            let has_twin =
+                |name: &str| found.iter().filter(|(own, _)| own.name == name).count() > 1;
+            let places = found.iter().filter_map(|(variable, source)| {
+                if !has_twin(&variable.name) {
+                    return Some(variable.name.clone());
+                }
                 Some(format!(
                     "'{}'::{}",
                     source.as_ref()?.file_name(),
@@ -169,7 +174,10 @@ impl ProgramGlobals {
         found.retain(|function| {
             let is_meant = match is_exact {
                 true => names::generic_form(&function.name) == names::generic_form(name),
-                false => name.contains("::") || !names::is_standard(&function.name),
+                false => {
+                    name.contains("::")
+                        || !(names::is_standard(&function.name) || is_constructor(&function.name))
+                }
             };
             is_meant && !function.is_inlined && !function.is_resolver
         });
@@ -184,6 +192,11 @@ impl ProgramGlobals {
             Operand::in_memory(function.signature().unwrap_or_else(Type::unknown_function), address)
         }))
     }
+}
+
+/// The bare name of one is that of its class.
+fn is_constructor(function: &str) -> bool {
+    matches!(&names::components(&names::generic_form(function))[..], [.., class, own] if class == own)
 }
 
 fn ambiguous(name: &str, meanings: impl Iterator<Item = String>) -> String {
@@ -201,6 +214,12 @@ impl Globals for ProgramGlobals {
             .iter()
             .enumerate()
             .filter(|(index, module)| self.is_close(*index, module) || has_symbol(module));
+        if let Some((near, home)) = self.near.as_ref().zip(self.modules.first())
+            && !near.declares(name)
+            && let Some(variable) = home.binary().value_in_scope(name, near)
+        {
+            return Ok(Some(self.operand(home, &variable)));
+        }
         let mut untyped = None;
         for (index, module) in searched.clone() {
             if let Some(variable) = self.variable_in(module, name)? {
@@ -235,7 +254,11 @@ impl Globals for ProgramGlobals {
                 .find_map(|kind| module.binary().type_named(*kind, name, self.near.as_ref()))
         };
         let common = || Type::from_common_name(name).filter(|_| tag.is_none());
-        self.close_modules().find_map(find).or_else(common).or_else(|| {
+        let in_scope = self
+            .near
+            .as_ref()
+            .and_then(|near| near.binary.type_in_scope(name, tag.is_some(), near));
+        in_scope.or_else(|| self.close_modules().find_map(find)).or_else(common).or_else(|| {
             self.modules.iter().filter(|m| m.binary().debug_path().is_some()).find_map(find)
         })
     }

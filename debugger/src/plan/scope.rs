@@ -4,8 +4,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use nsdb_commands::TypeTag;
-use nsdb_dwarf::Role;
 use nsdb_dwarf::types::{Language, Type};
+use nsdb_dwarf::{Role, names};
 use nsdb_ebpf::plan::Expr;
 
 use super::Registers;
@@ -89,6 +89,22 @@ impl Scope {
         named(name)
             .or_else(|| object()?.member(name))
             .or_else(|| named("__closure")?.target()?.member(&format!("__{name}")))
+            .or_else(|| {
+                let closure = named("__closure").or_else(|| named("this"))?.target()?;
+                closure.member("__this").or_else(|| closure.member("this"))?.target()?.member(name)
+            })
+            .or_else(|| {
+                let ((class, member), object) = name.rsplit_once("::").zip(object())?;
+                let is_class = |ty: &Type| {
+                    ty.resolved().name.as_deref().is_some_and(|own| names::is_suffix(class, own))
+                };
+                let base = || {
+                    object.search(&|own| own.name.is_none(), &|own| {
+                        own.name.is_none() && is_class(&own.ty)
+                    })
+                };
+                if is_class(&object.ty) { object.member(member) } else { base()?.member(member) }
+            })
     }
 
     /// Gives a generic Go function's pointers the types that its caller gave them.

@@ -131,9 +131,7 @@ fn value(out: &mut String, content: &Value) {
             text if !value.is_finite() => push_json(out, text.as_bytes()),
             text => out.extend([text.as_str(), if text.contains(['.', 'e']) { "" } else { ".0" }]),
         },
-        Value::Enum { name, .. } | Value::Variant { name, payload: None } => {
-            push_json(out, name.as_bytes())
-        }
+        Value::Enum { name, .. } => push_json(out, name.as_bytes()),
         Value::Text { bytes, extent, .. } => within(out, *extent, |out| push_json(out, bytes)),
         Value::Pointer { address: 0, .. } | Value::Nothing(_) => out.push_str("null"),
         Value::Pointer { address, target } => object(out, |object| {
@@ -154,9 +152,10 @@ fn value(out: &mut String, content: &Value) {
             object(out, |object| fields.iter().for_each(|(name, field)| object.named(name, field)))
         }
         Value::List { items, extent, .. } => within(out, *extent, |out| array(out, items, value)),
-        Value::Variant { name, payload: Some(payload) } => {
-            object(out, |object| object.named(name, payload))
-        }
+        Value::Variant { name, payload } => match payload {
+            Some(payload) => object(out, |object| object.named(name, payload)),
+            None => push_json(out, name.as_bytes()),
+        },
         Value::Dynamic { type_name, value: inner } => {
             // An object gains the type's name; anything else stays as it is.
             let start = out.len();

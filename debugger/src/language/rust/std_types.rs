@@ -4,7 +4,7 @@ use nsdb_dwarf::names;
 use nsdb_ebpf::plan::Expr;
 
 use crate::language::notations::{self, SECOND};
-use crate::language::view::{Notation, Payload, View};
+use crate::language::view::{Notation, Payload, View, Writer};
 use crate::operand::Operand;
 
 fn standard_name(operand: &Operand) -> Option<&str> {
@@ -43,7 +43,7 @@ fn address_words(operand: &Operand) -> Option<Vec<Expr>> {
 
 pub(in crate::language) fn notation(operand: &Operand) -> Option<Notation> {
     let name = standard_name(operand)?;
-    let (words, write): (_, fn(&[u64]) -> Option<String>) = match name {
+    let (words, write): (_, Writer) = match name {
         "Duration" => {
             (two_parts(operand, "secs", "nanos")?, |own| notations::duration(own[0], own[1]))
         }

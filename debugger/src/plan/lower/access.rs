@@ -1,7 +1,7 @@
 //! Getting at parts of objects: `*p`, `&x`, `a.b`, `a[i]` and `p[0]@n`.
 
 use nsdb_commands::{self as syntax, ExprKind, Span, Word, did_you_mean};
-use nsdb_dwarf::types::{Language, Type};
+use nsdb_dwarf::types::Type;
 use nsdb_ebpf::plan::{Expr, Stmt};
 
 use super::{Lowered, Lowerer, error};
@@ -175,15 +175,14 @@ impl Lowerer<'_> {
                     .or_else(|| operand.member(&member.text)),
                 inner,
             ) {
-                (Some(found), _) => return Ok(found),
+                (Some(found), _) => {
+                    return Ok(self.class_member(&operand, member)?.unwrap_or(found));
+                }
                 (None, Some(inner)) => operand = inner,
                 (None, None) => break,
             }
         }
-        let class = operand.ty.resolved();
-        if let (Language::Cpp, Some(name)) = (class.language, &class.name)
-            && let Some(shared) = self.global(&format!("{name}::{}", member.text), member.span)?
-        {
+        if let Some(shared) = self.class_member(&operand, member)? {
             return Ok(shared);
         }
         let (mut names, ty) = (Vec::new(), &operand.ty);
@@ -334,6 +333,31 @@ impl Lowerer<'_> {
         first: &syntax::Expr,
         count: &syntax::Expr,
     ) -> Lowered<Operand> {
+        if let ExprKind::Index(container, start) = &first.kind {
+            let whole = self.lower(container)?;
+            let whole = self.through_references(whole);
+            match self.view(&whole) {
+                Some(View::Indexed { .. } | View::Walk(_)) => {
+                    return error(
+                        container.span,
+                        "its elements are not in a row in memory, so `@` cannot take them",
+                    );
+                }
+                Some(View::Slice { element, address, count: total }) => {
+                    let (start, length) =
+                        (self.integer(start)?.word(), self.integer(count)?.word());
+                    let is_outside = total
+                        .clone()
+                        .below(start.clone())
+                        .or(total.minus(start.clone()).below(length.clone()));
+                    let address = address.plus(start.times(element.size.unwrap_or(0)));
+                    let array = Operand::in_memory(element.array_of(length.constant()), address);
+                    let length = is_outside.select(Expr::fail("the index is out of range"), length);
+                    return Ok(Operand { length: Some(length), ..array });
+                }
+                _ => {}
+            }
+        }
         let (element, length) = (self.lower(first)?, self.integer(count)?.word());
         let Some(address) = element.address() else {
             return error(first.span, "`@` needs an object in memory on its left, as in `p[0]@n`");

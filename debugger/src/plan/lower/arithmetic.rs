@@ -15,7 +15,11 @@ fn promoted(operand: &Operand) -> Type {
     let size = operand.bit_size.map_or(operand.ty.size.unwrap_or(4), |bits| {
         if bits < 32 { 2 } else { bits.div_ceil(32) * 4 }
     });
-    Type::integer(size.max(4), size < 4 || operand.ty.signedness() == Some(true))
+    // An enum's constants are `int`s, even where the enum itself is unsigned.
+    let is_int = matches!(operand.ty.resolved().kind, Kind::Enum(_))
+        && size == 4
+        && operand.word().constant().is_some_and(|value| value <= i32::MAX as u64);
+    Type::integer(size.max(4), size < 4 || is_int || operand.ty.signedness() == Some(true))
 }
 
 fn common_type(left: &Operand, right: &Operand) -> Type {

@@ -1,10 +1,11 @@
-//! Conversions between a C++ class and its bases, which need not start where it does.
+//! A C++ class and its bases, which need not start where it does: conversions, and members.
 
-use nsdb_commands::Span;
-use nsdb_dwarf::types::{MemberRole, Type};
+use nsdb_commands::{Span, Word};
+use nsdb_dwarf::names;
+use nsdb_dwarf::types::{Kind, Language, MemberRole, Type};
 use nsdb_ebpf::plan::Expr;
 
-use super::{Lowered, error};
+use super::{Lowered, Lowerer, error};
 use crate::operand::Operand;
 
 /// Only corrupt debug information gives a class more bases.
@@ -95,4 +96,57 @@ pub(super) fn to_common_base(left: Operand, right: Operand, span: Span) -> Lower
     };
     let (first, second) = (upcast(&left, &right)?, upcast(&right, &left)?);
     Ok([first.unwrap_or(left), second.unwrap_or(right)])
+}
+
+impl Lowerer<'_> {
+    /// The static member that `member` means in a C++ object, if it means no field. A name that
+    /// two bases have is refused.
+    pub(super) fn class_member(
+        &mut self,
+        object: &Operand,
+        member: &Word,
+    ) -> Lowered<Option<Operand>> {
+        let mut classes = vec![Operand::in_memory(object.ty.clone(), 0.into())];
+        for next in 0..MAX_BASES {
+            let Some(class) = classes
+                .get(next)
+                .filter(|own| own.ty.resolved().language == Language::Cpp)
+                .cloned()
+            else {
+                break;
+            };
+            if class.members().iter().any(|own| own.name.as_ref() == Some(&member.text)) {
+                break;
+            }
+            if let Some(name) =
+                class.ty.resolved().name.as_ref().filter(|name| {
+                    !names::is_standard(name) || object.member(&member.text).is_none()
+                })
+                && let Some(shared) =
+                    self.global(&format!("::{name}::{}", member.text), member.span)?
+                && !matches!(shared.ty.resolved().kind, Kind::Function { .. } if object.member(&member.text).is_some())
+            {
+                return Ok(Some(shared));
+            }
+            let bases: Vec<Operand> = class
+                .members()
+                .iter()
+                .filter(|own| own.name.is_none())
+                .map(|own| class.part(own))
+                .collect();
+            // One that is reached through a virtual base has no constant offset, and may be shared.
+            let has_it = |base: &&Operand| {
+                base.member(&member.text).and_then(|own| own.address()?.constant()).is_some()
+            };
+            if let [first, second, ..] = bases.iter().filter(has_it).collect::<Vec<_>>()[..] {
+                let message = format!(
+                    "`{}` is in both {} and {}; cast to one of them first",
+                    member.text, first.ty, second.ty
+                );
+                return error(member.span, message);
+            }
+            classes.extend(bases);
+        }
+        Ok(None)
+    }
 }

@@ -103,16 +103,15 @@ impl Lowerer<'_> {
                 text.is(checked(&pattern, span)?, &mut self.vars)
             }
             (Some(StringSource::Read(a)), Some(StringSource::Read(b))) => {
-                match left.ty.is_pointer()
-                    && right.ty.is_pointer()
-                    && left.ty.language != Language::Rust
-                {
-                    true => left
-                        .word()
-                        .equals(right.word())
-                        .or(left.word().and(right.word()).and(a.equals(&b, &mut self.vars))),
-                    false => a.equals(&b, &mut self.vars),
+                // Two of C's pointers are equal if their addresses are, as in `p == end`.
+                let is_address = |side: &Operand| {
+                    side.ty.resolved().language != Language::Rust
+                        && side.ty.pointee().is_some_and(|own| own.signedness().is_some())
+                };
+                if is_address(left) && is_address(right) {
+                    return Ok(None);
                 }
+                a.equals(&b, &mut self.vars)
             }
             (None, Some(StringSource::Known(_))) => return not_a_string(left, span),
             (Some(StringSource::Known(_)), None) => return not_a_string(right, span),
@@ -159,9 +158,10 @@ impl Lowerer<'_> {
                 self.scalar(address)?.word(),
             )),
             ("at_return", [subject]) => self.lower_at_return(subject),
-            ("strcmp" | "strncmp" | "streq", _) => {
-                error(name.span, "strings compare by content with `==`; see also `startswith`")
-            }
+            ("strcmp" | "strncmp" | "streq", _) => error(
+                name.span,
+                "`str(a) == str(b)` and `a == \"text\"` compare by content; see also `startswith`",
+            ),
             (own, _) => match FUNCTIONS.iter().find(|(known, _)| *known == own) {
                 Some((_, usage)) => error(name.span, format!("write it as {usage}")),
                 None => {

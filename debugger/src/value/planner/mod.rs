@@ -3,11 +3,9 @@
 mod arrays;
 mod dynamic;
 mod effort;
+mod records;
 
-use std::sync::Arc;
-
-use nsdb_dwarf::names;
-use nsdb_dwarf::types::{Kind, Language, MemberRole, Type};
+use nsdb_dwarf::types::{Kind, MemberRole, Type};
 use nsdb_ebpf::plan::{Expr, Stmt, Text, Vars};
 
 use self::effort::Effort;
@@ -292,66 +290,6 @@ impl ReadPlanner<'_> {
         ReadPlan::Choice(cases).after(vec![table.set(address.load(8))])
     }
 
-    fn record(&mut self, operand: &Operand, context: Context) -> ReadPlan {
-        let mut fields = Vec::new();
-        self.add_fields(operand, &context, &mut fields);
-        let ty = operand.ty.resolved();
-        let name = ty.name.as_deref().filter(|_| ty.language == Language::Rust);
-        let name = name
-            .and_then(|name| names::components(name).pop())
-            .map(|name| names::without_arguments(name).into());
-        ReadPlan::Record { name, fields }
-    }
-
-    /// Base classes and unnamed members lend their fields to the object, as they do in the source.
-    fn add_fields(
-        &mut self,
-        operand: &Operand,
-        context: &Context,
-        fields: &mut Vec<(Arc<str>, ReadPlan)>,
-    ) {
-        for member in
-            operand.members().iter().filter(|member| member.role != MemberRole::VtablePointer)
-        {
-            let is_virtual = matches!(member.role, MemberRole::VirtualBase(_));
-            let context = if is_virtual { context.elsewhere() } else { context.clone() };
-            let part = operand.part(member);
-            let is_container =
-                language::view(&part, self.subtypes, &mut context.vars.clone()).is_some();
-            self.nodes += 1;
-            match &member.name {
-                _ if self.nodes > MAX_NODES => return,
-                Some(name) => {
-                    let hides_another = |(own, _): &&mut (Arc<str>, ReadPlan)| **own == **name;
-                    if let Some((hidden, _)) = fields.iter_mut().find(hides_another) {
-                        *hidden = format!("::{hidden}").into();
-                    }
-                    let name = name
-                        .strip_prefix("__")
-                        .filter(|rest| rest.parse::<u32>().is_ok())
-                        .unwrap_or(name);
-                    fields.push((name.into(), self.read_plan(&part, context)));
-                }
-                None if is_container => {
-                    fields.push((format!("<{}>", member.ty).into(), self.read_plan(&part, context)))
-                }
-                None => {
-                    let mut inherited = Vec::new();
-                    self.add_fields(&part, &context, &mut inherited);
-                    // A virtual base is reached along each path to it, and is one object.
-                    inherited.retain(|(name, _)| !is_virtual_duplicate(name, &part, fields));
-                    for (name, _) in inherited
-                        .iter_mut()
-                        .filter(|(name, _)| fields.iter().any(|(own, _)| own == name))
-                    {
-                        *name = format!("{}::{name}", member.ty).into();
-                    }
-                    fields.extend(inherited);
-                }
-            }
-        }
-    }
-
     fn tuple(&mut self, items: &[Operand], context: &Context) -> ReadPlan {
         ReadPlan::Items(
             ListKind::Tuple,
@@ -439,12 +377,4 @@ impl ReadPlanner<'_> {
             }
         }
     }
-}
-
-fn is_virtual_duplicate(name: &str, base: &Operand, fields: &[(Arc<str>, ReadPlan)]) -> bool {
-    let is_shared =
-        |member: &nsdb_dwarf::types::Member| matches!(member.role, MemberRole::VirtualBase(_));
-    let shared = base.search(&|member| member.name.is_none(), &is_shared);
-    fields.iter().any(|(own, _)| **own == *name)
-        && shared.is_some_and(|shared| shared.member(name).is_some())
 }

@@ -45,9 +45,12 @@ fn an_array_ends_at_its_zero_or_at_its_size() {
 }
 
 #[test]
-fn two_strings_compare_by_content() {
+fn two_strings_compare_by_content_and_two_pointers_by_address() {
     program().assert_shows(&[
-        ("path == same", "1"),
+        ("str(path) == str(same)", "1"),
+        ("path == same", "0"),
+        ("path == path", "1"),
+        ("path + 6 == empty", "0"),
         ("path == other", "0"),
         ("name == path", "0"),
         ("name == name", "1"),
