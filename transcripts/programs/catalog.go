@@ -19,8 +19,9 @@ type Item struct {
 
 type Store struct{ items map[string]*Item }
 
-type userKey struct{}
+type key string
 
+var userKey key = "user"
 var ErrArchived = errors.New("it is in the archive")
 
 //go:noinline
@@ -34,7 +35,7 @@ func (s *Store) Find(ctx context.Context, id string) (*Item, error) {
 
 //go:noinline
 func (s *Store) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	ctx := context.WithValue(context.Background(), userKey{}, r.Header.Get("User"))
+	ctx := context.WithValue(context.Background(), userKey, r.Header.Get("User"))
 	item, err := s.Find(ctx, r.URL.Path[1:])
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusGone)
