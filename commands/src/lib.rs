@@ -11,7 +11,7 @@ mod parse;
 mod syntax;
 pub mod table;
 
-pub use command::parse_command;
+pub use command::{parse_command, parse_statement};
 pub use diagnostic::{Diagnostic, Span, closest, did_you_mean};
 pub use parse::{MAX_LINE_LENGTH, parse_expression};
 pub use syntax::*;

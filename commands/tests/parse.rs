@@ -123,8 +123,9 @@ fn oversized_input_is_refused() {
 
 #[test]
 fn every_example_parses_and_no_prefix_of_one_panics() {
+    let parse = |line: &str| parse_statement(line, &|name| name == "size_t");
     for example in COMMANDS.iter().flat_map(|entry| entry.examples) {
-        assert!(matches!(parse(example), Ok(Some(_))), "{example}");
+        assert!(parse(example).is_ok_and(|own| own != Statement::default()), "{example}");
         for (end, _) in example.char_indices() {
             for line in [example[..end].to_string(), format!("{}é", &example[..end])] {
                 if let Err(error) = parse(&line) {

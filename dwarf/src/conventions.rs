@@ -222,6 +222,10 @@ impl Binary {
             );
             return Some((Type::integer(8, true), Location::unavailable(why)));
         }
+        if self.is_go_without_registers() {
+            let why = Unavailable::Other("the convention of this release of Go is not known");
+            return Some((Type::integer(8, true), Location::unavailable(why)));
+        }
         let Some(die) = function.die.as_ref().filter(|_| function.is_described()) else {
             return Some((
                 Type::integer(8, true),

@@ -6,9 +6,21 @@ use std::sync::Arc;
 use gimli::constants as dw;
 use rayon::prelude::*;
 
+use crate::go_runtime::Instance;
 use crate::info::{Die, IndexKind};
 use crate::types::{Language, Type};
-use crate::{Binary, FileAddress, SourceLine, Symbol, SymbolKind, names};
+use crate::{Binary, FileAddress, LocationExpr, SourceLine, Symbol, SymbolKind, names};
+
+/// Whether a copy's code also serves calls that the name it was found by does not mean.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Sharing {
+    Sole,
+    /// The calls that are meant are those for which this is not zero at the entry.
+    Guarded(LocationExpr),
+    /// Nothing tells the calls apart.
+    Shared,
+}
 
 /// One copy of a function: out of line, a compiler's clone, or inlined into another.
 #[derive(Clone)]
@@ -20,6 +32,9 @@ pub struct Function {
     /// Whether `entry` is an IFUNC resolver, which only chooses the code that calls will run.
     pub is_resolver: bool,
     pub(crate) die: Option<Die>,
+    /// What Go's runtime knows of it, where no DWARF describes it.
+    pub(crate) go: Option<Instance>,
+    pub(crate) sharing: Sharing,
 }
 
 impl Function {
@@ -38,6 +53,8 @@ impl Function {
             is_inlined,
             is_resolver: false,
             die: Some(die),
+            go: None,
+            sharing: Sharing::Sole,
         })
     }
 
@@ -49,20 +66,39 @@ impl Function {
             is_inlined: false,
             is_resolver: symbol.kind == SymbolKind::Resolver,
             die: None,
+            go: None,
+            sharing: Sharing::Sole,
         }
     }
 
+    pub(crate) fn from_go(instance: Instance) -> Option<Function> {
+        Some(Function {
+            name: instance.name().into(),
+            entry: FileAddress(instance.entry()?),
+            is_inlined: instance.inlined.is_some(),
+            is_resolver: false,
+            die: None,
+            go: Some(instance),
+            sharing: Sharing::Sole,
+        })
+    }
+
+    /// Go compiles a generic function once for all type arguments of one shape.
+    pub fn sharing(&self) -> &Sharing {
+        &self.sharing
+    }
+
     pub fn declared_at(&self) -> Option<SourceLine> {
-        self.die.as_ref()?.declared_at()
+        self.die.as_ref().map_or_else(|| self.go?.declared_at(), Die::declared_at)
     }
 
     pub fn language(&self) -> Option<Language> {
-        self.die.as_ref().map(|die| die.unit.language)
+        self.die.as_ref().map(|die| die.unit.language).or(self.go.map(|_| Language::Go))
     }
 
     /// Whether its parameters and result are known; those of assembly are not.
     pub fn is_described(&self) -> bool {
-        self.language().is_some_and(|language| language != Language::Assembly)
+        self.die.as_ref().is_some_and(|die| die.unit.language != Language::Assembly)
     }
 
     pub fn signature(&self) -> Option<Type> {
@@ -71,6 +107,9 @@ impl Function {
 
     /// The function that this copy was inlined into, and the line of the call.
     pub(crate) fn inlined_into(&self) -> Option<(Function, Option<SourceLine>)> {
+        if let Some((caller, site)) = self.go.and_then(|own| own.caller()) {
+            return Some((Function::from_go(caller)?, caller.record.line_at(site)));
+        }
         let die = self.die.as_ref().filter(|_| self.is_inlined)?;
         Some((
             Function::from_die(die.parent()?)?,
@@ -138,6 +177,12 @@ impl Binary {
 
     /// Every copy of the functions whose qualified name ends with `typed`.
     pub fn functions_named(&'static self, typed: &str) -> Vec<Function> {
+        if self.is_go() {
+            let test = |name: &str| names::is_go_suffix(typed, name);
+            let is_meant = |symbol: &Symbol| symbol.is_code() && test(&symbol_name(symbol));
+            let own_name = |own: &[u8]| std::str::from_utf8(own).is_ok_and(test);
+            return self.go_instantiations(typed, self.find_functions(&own_name, &test, &is_meant));
+        }
         let stem = names::stem(typed);
         // Rust's closures are `{closure#0}` in DWARF and `{{closure}}` in symbols.
         let is_closure = |name: &[u8]| stem.contains("closure") && name.starts_with(b"{closure#");
@@ -254,11 +299,13 @@ impl Binary {
                 .subprogram_at(symbol.address)
                 .and_then(Function::from_die)
                 .filter(|f| f.entry == symbol.address);
-            found.push(Function {
+            found.push(self.with_go_record(Function {
                 die: die.and_then(|function| function.die),
                 ..Function::from_symbol(symbol)
-            });
+            }));
         }
+        let is_meant = |name: &str| own_name(name.as_bytes()) && qualified_name(name);
+        found.extend(self.undescribed_go_copies(&is_meant));
         found.sort_by_key(|function| (function.entry, function.is_inlined));
         // Two calls can begin at one address; one call can be described by several units.
         found.dedup_by(|a, b| {
@@ -296,6 +343,7 @@ impl Binary {
     pub fn function_at(&self, address: FileAddress) -> Option<Function> {
         let by_symbol =
             || self.symbol_at(address).filter(|symbol| symbol.is_code()).map(Function::from_symbol);
+        let by_symbol = || by_symbol().map(|function| self.with_go_record(function));
         self.subprogram_at(address).and_then(Function::from_die).or_else(by_symbol)
     }
 }

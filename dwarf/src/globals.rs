@@ -102,7 +102,8 @@ impl Binary {
         typed: &str,
         near: Option<&Position>,
     ) -> Option<Type> {
-        self.entries_named(typed, near, &|node| kind.includes(node)).first().map(Die::as_type)
+        let described = self.entries_named(typed, near, &|node| kind.includes(node));
+        described.first().map(Die::as_type).or_else(|| self.go_runtime_type(typed))
     }
 
     /// The type that `typed` means in the blocks, classes and namespaces around `near`. With
@@ -201,6 +202,9 @@ impl Binary {
         typed: &str,
         near: Option<&Position>,
     ) -> Vec<(Variable, Option<SourceLine>)> {
+        if let Some(variable) = self.go_runtime_variable(typed) {
+            return vec![(variable, None)];
+        }
         let variables =
             |name| self.entries_named(name, near, &|node| node.kind == IndexKind::Variable);
         let mut dies = variables(typed);

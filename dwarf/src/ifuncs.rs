@@ -59,6 +59,6 @@ impl Binary {
             .function_at(entry)
             .filter(|function| function.entry == entry)
             .and_then(|function| function.die);
-        Function { name: resolver.name.clone(), entry, is_inlined: false, is_resolver: false, die }
+        Function { entry, is_inlined: false, is_resolver: false, die, ..resolver.clone() }
     }
 }

@@ -23,6 +23,7 @@ mod functions;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod globals;
+mod go_runtime;
 mod ifuncs;
 mod info;
 mod initialization;
@@ -57,7 +58,7 @@ pub use discovery::Files;
 pub use dynamic_type::DynamicType;
 pub use elf::{Dynamic, Elf, Symbol, SymbolKind};
 pub use error::{Error, Result};
-pub use functions::Function;
+pub use functions::{Function, Sharing};
 pub use globals::{Declaration, DeclarationKind};
 pub use ifuncs::Choices;
 pub use info::SourceLine;

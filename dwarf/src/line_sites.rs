@@ -6,7 +6,7 @@ use std::sync::Arc;
 use gimli::constants as dw;
 use rayon::prelude::*;
 
-use crate::info::{Producer, Row, Unit};
+use crate::info::{Producer, Row, Unit, path_matches};
 use crate::position::inlined_calls;
 use crate::{Binary, FileAddress, Function, Moment, Position, SourceLine};
 
@@ -14,12 +14,17 @@ impl Binary {
     /// The full paths of the source files that `typed` can mean.
     pub fn source_files_named(&self, typed: &str) -> Vec<Arc<str>> {
         let units = self.info().map(|info| info.units()).unwrap_or_default();
-        distinct(units.par_iter().flat_map_iter(|lazy| lazy.source_files_named(typed)).collect())
+        let mut paths: Vec<Arc<str>> =
+            units.par_iter().flat_map_iter(|lazy| lazy.source_files_named(typed)).collect();
+        paths.extend(self.undescribed_go_files().filter(|path| path_matches(path, typed)));
+        distinct(paths)
     }
 
     pub fn source_files(&self) -> Vec<Arc<str>> {
         let units = self.info().map(|info| info.units()).unwrap_or_default();
-        distinct(units.par_iter().flat_map_iter(|lazy| lazy.source_files()).collect())
+        let described: Vec<_> =
+            units.par_iter().flat_map_iter(|lazy| lazy.source_files()).collect();
+        distinct(described.into_iter().chain(self.undescribed_go_files()).collect())
     }
 
     /// Where `line` begins, in every copy of its code. A line without code stands for the next.
@@ -59,6 +64,7 @@ impl Binary {
             .into_values()
             .flat_map(|(function, rows)| self.starts(&function, rows))
             .collect();
+        positions.extend(self.undescribed_go_lines(file, line));
         positions.sort_by_key(|position| position.address);
         positions.dedup_by_key(|position| position.address);
         positions

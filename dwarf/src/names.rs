@@ -98,6 +98,9 @@ pub fn without_arguments(component: &str) -> &str {
 
 /// The name with the template arguments of every component removed.
 pub fn generic_form(name: &str) -> String {
+    if let Some((plain, _)) = split_go_generic(name) {
+        return plain;
+    }
     components(name).into_iter().map(without_arguments).collect::<Vec<_>>().join("::")
 }
 
@@ -139,6 +142,30 @@ pub fn is_suffix(typed: &str, qualified: &str) -> bool {
         actual.len() >= typed.len()
             && typed.iter().rev().zip(actual.iter().rev()).all(|(t, a)| same_component(t, a))
     })
+}
+
+/// A Go name without its type arguments, which may be in its middle, and the first list of them.
+pub(crate) fn split_go_generic(name: &str) -> Option<(String, &str)> {
+    let start = name.find('[').filter(|at| !name[..*at].contains([':', '<']))?;
+    let (mut plain, mut depth, mut end) = (String::new(), 0usize, None);
+    for (at, c) in name.char_indices() {
+        match c {
+            '[' => depth += 1,
+            ']' => depth = depth.checked_sub(1)?,
+            _ if depth == 0 => plain.push(c),
+            _ => {}
+        }
+        end = end.or((c == ']' && depth == 0).then_some(at));
+    }
+    Some((plain, &name[start + 1..end?]))
+}
+
+/// As [`is_suffix`], in a Go program, whatever the type arguments of the two names are.
+pub(crate) fn is_go_suffix(typed: &str, qualified: &str) -> bool {
+    match split_go_generic(qualified) {
+        Some((plain, _)) => is_suffix(&generic_form(typed), &plain),
+        None => qualified.contains(stem(typed)) && is_suffix(typed, qualified),
+    }
 }
 
 /// Whether `test` holds for a suffix of whole components, with or without template arguments.

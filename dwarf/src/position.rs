@@ -113,8 +113,12 @@ impl Binary {
         let inner =
             |scope: &Die| inlined_calls(scope).into_iter().find(|call| call.covers(address.0));
         let innermost = std::iter::successors(self.subprogram_at(address), inner).last();
-        let function = innermost.and_then(Function::from_die).or_else(|| self.function_at(address));
+        let go = self.undescribed_go_at(address);
+        let function = (innermost.and_then(Function::from_die))
+            .or_else(|| Function::from_go(go.filter(|own| own.inlined.is_some())?))
+            .or_else(|| self.function_at(address));
         let source = self.info().and_then(|info| info.line_at(address));
+        let source = source.or_else(|| go?.record.line_at(address.0));
         let is_entry = function.as_ref().is_some_and(|f| f.entry == address && !f.is_inlined);
         Position {
             binary: self,
@@ -160,6 +164,9 @@ impl Binary {
 
     /// The line of the function's first statement, if that is at `address`, or else of its head.
     fn opening_line(&self, function: &Function, address: FileAddress) -> Option<SourceLine> {
+        if let Some(instance) = function.go {
+            return instance.line_at(address.0);
+        }
         let lines = function.die.as_ref()?.unit.lines();
         let rows = lines
             .rows_in(address.0..address.0.saturating_add(1))

@@ -4,7 +4,7 @@ use gimli::constants as dw;
 
 use crate::arch::Register;
 use crate::info::{Die, Evaluator, FrameBase};
-use crate::languages::go::{self, is_result};
+use crate::languages::go::{self, SlotCheck, is_result};
 use crate::languages::parameters_of;
 use crate::parameters::{IN_PROLOGUE, is_in_frame};
 use crate::stack_arguments::Held;
@@ -38,12 +38,17 @@ fn locals_of(scope: &Die) -> Vec<Die> {
     scope.children().into_iter().filter(is_local).collect()
 }
 
-fn locate(variable: &Die, function: &Function, evaluator: &Evaluator) -> Location {
+fn locate(
+    variable: &Die,
+    function: &Function,
+    evaluator: &Evaluator,
+    slots: &SlotCheck,
+) -> Location {
     let location = evaluator.variable(variable);
     if variable.unit.language != Language::Go || variable.has_fixed_location() {
         return location;
     }
-    go::corrected(location, variable, function)
+    slots.checked(go::corrected(location, variable, function), variable, function)
 }
 
 impl Position {
@@ -62,10 +67,11 @@ impl Position {
         let (results, parameters): (Vec<Die>, Vec<Die>) =
             parameters_of(die).into_iter().partition(is_result);
         let in_prologue = self.is_in_prologue();
+        let slots = SlotCheck::new(self);
         let is_untouched = self.precedes_all_statements(function);
         let held = self.binary.held_by(function, &parameters);
         let stated = |(parameter, held): (&Die, &Held)| {
-            let location = held.object_at(locate(parameter, function, &evaluator));
+            let location = held.object_at(locate(parameter, function, &evaluator, &slots));
             let is_silent = location.unavailable_reason() == Some(Unavailable::OptimizedOut);
             match self.moment {
                 _ if is_untouched && is_silent => {
@@ -109,14 +115,14 @@ impl Position {
             let copied = go::copied_parameter(&local, &parameters)
                 .and_then(|name| variables.iter().position(|own| own.name == name));
             if let Some(original) = copied {
-                let location = locate(&local, function, &evaluator);
+                let location = locate(&local, function, &evaluator, &slots);
                 let copy = self.describe(&local, Role::Parameter, location, &evaluator);
                 copy.filter(|_| !in_prologue)
                     .into_iter()
                     .for_each(|copy| variables[original] = copy);
                 continue;
             }
-            let mut location = locate(&local, function, &evaluator);
+            let mut location = locate(&local, function, &evaluator, &slots);
             let is_static =
                 location.is_static() && matches!(location, Location::Whole(Storage::Memory(_)));
             let is_unset =

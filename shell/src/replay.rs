@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use nsdb_commands::{Command, parse_command};
+use nsdb_commands::{Command, parse_statement};
 use similar::{ChangeTag, TextDiff};
 
 use crate::commands::{self, Outcome};
@@ -29,7 +29,7 @@ pub struct Replay {
 }
 
 fn command_of(step: &Step) -> Option<Command> {
-    parse_command(&step.command, &|_| false).ok().flatten()
+    parse_statement(&step.command, &|_| false).ok()?.command
 }
 
 impl Replay {

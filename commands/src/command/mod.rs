@@ -15,6 +15,7 @@ mod enable;
 mod examine;
 mod explain;
 mod frame;
+mod goroutine;
 mod help;
 mod hist;
 mod hit;
@@ -48,8 +49,10 @@ pub use self::info::INFO_TOPICS;
 pub use self::save::SAVE_KINDS;
 use crate::abbreviation::complete_word;
 use crate::entry::Entry;
-use crate::parse::{Line, NO_ASSIGNMENT, Parsed, after, expected, fail, is_name_char};
-use crate::{Command, Diagnostic};
+use crate::parse::{
+    Line, NO_ASSIGNMENT, Parsed, after, expected, fail, is_name_char, map, optional,
+};
+use crate::{Command, Diagnostic, Statement};
 
 struct Definition {
     help: Entry,
@@ -79,6 +82,7 @@ commands![
     up_down::UP,
     up_down::DOWN,
     hit::HIT,
+    goroutine::GOROUTINE,
     hist::HIST,
     count::COUNT,
     stack::STACK,
@@ -120,6 +124,18 @@ pub fn parse_command(
     Line::new(line, is_type).parse_all(command).map(Some)
 }
 
+/// As [`parse_command`], for a line that may begin with `goroutine N`.
+pub fn parse_statement(
+    line: &str,
+    is_type: &dyn Fn(&str) -> bool,
+) -> Result<Statement, Diagnostic> {
+    let start = line.trim_start();
+    if start.is_empty() || start.starts_with('#') {
+        return Ok(Statement::default());
+    }
+    Line::new(line, is_type).parse_all(statement)
+}
+
 /// The command that `word` names: by name, alias or unique prefix, in any case.
 pub fn resolve(word: &str) -> Result<&'static Entry, String> {
     definition(word).map(|definition| &definition.help)
@@ -138,6 +154,17 @@ fn definition(word: &str) -> Result<&'static Definition, String> {
         Some(definition) => Ok(definition),
         None => find(complete_word(&word, &names, "command")?).ok_or(word),
     }
+}
+
+fn statement<'a>(line: &Line<'a>, input: &'a str) -> Parsed<'a, Statement> {
+    let start = input.trim_start();
+    let (word, rest) = start.split_at(start.find(|c| !is_name_char(c)).unwrap_or(start.len()));
+    if !definition(word).is_ok_and(|own| own.help.name == goroutine::GOROUTINE.help.name) {
+        return map(command(line, input), |own| Statement { goroutine: None, command: Some(own) });
+    }
+    let (rest, number) = goroutine::number(line, rest)?;
+    let then = optional(rest, |rest| command(line, rest));
+    map(then, |command| Statement { goroutine: Some(number), command })
 }
 
 fn command<'a>(line: &Line<'a>, input: &'a str) -> Parsed<'a, Command> {

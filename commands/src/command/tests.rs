@@ -64,7 +64,9 @@ fn every_example_parses_as_its_own_command() {
     for entry in COMMANDS {
         assert!(!entry.examples.is_empty(), "{} has no example", entry.name);
         for example in entry.examples {
-            assert_eq!(name_of(&parse(example)), entry.name, "{example}");
+            let selects = crate::parse_statement(example, &|_| false).unwrap().goroutine.is_some();
+            let name = if selects { "goroutine".into() } else { name_of(&parse(example)) };
+            assert_eq!(name, entry.name, "{example}");
         }
     }
 }

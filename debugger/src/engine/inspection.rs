@@ -34,6 +34,8 @@ pub struct Inspection {
     pub(crate) machine: Box<dyn Machine>,
     /// Absent for a hit from a recording.
     pub(crate) hit: Option<Rc<Hit>>,
+    /// The process, if this is a suspended goroutine and no hit.
+    pub(crate) suspended_in: Option<Rc<Space>>,
 }
 
 pub struct StackFrame {
@@ -121,7 +123,7 @@ fn passed_value(stack: &[Activation], wanted: &LocationExpr, chain: usize) -> Ex
 }
 
 /// The scope of one of the functions in `stack[0]`, whose registers are `registers`.
-fn scope_in(
+pub(super) fn scope_in(
     stack: &[Activation],
     inline_depth: usize,
     registers: &Registers,
@@ -287,11 +289,12 @@ impl Inspection {
             has_stack,
             machine: Box::new(machine),
             hit: Some(hit),
+            suspended_in: None,
         })
     }
 
     pub(crate) fn space(&self) -> Option<&Rc<Space>> {
-        self.hit.as_ref().map(|hit| &hit.space)
+        self.hit.as_ref().map(|hit| &hit.space).or(self.suspended_in.as_ref())
     }
 
     /// What the hit reported.

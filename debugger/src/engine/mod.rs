@@ -16,6 +16,7 @@ mod lifecycle;
 mod notifier;
 mod probe;
 mod stats;
+mod suspended;
 mod switch;
 mod unwind;
 
@@ -34,6 +35,7 @@ pub use self::lifecycle::ProcessEvent;
 pub use self::notifier::Notifier;
 pub use self::probe::{Probe, Stage};
 pub use self::stats::Update;
+pub use self::suspended::Suspended;
 pub use self::unwind::unwind_suspended;
 use crate::model::Error;
 use crate::target::Target;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use anyhow::{Result, bail};
 use nsdb_commands::{Diagnostic, Location, LocationKind, NamePattern, did_you_mean};
-use nsdb_dwarf::{CallAudit, DeclarationKind, FileAddress, Function};
+use nsdb_dwarf::{CallAudit, DeclarationKind, FileAddress, Function, Sharing};
 
 use super::meanings::{listed, unambiguous};
 use super::{ResolvedLocation, coroutines, ifuncs, kernel, name_matcher};
@@ -183,6 +183,11 @@ impl Resolver<'_> {
             return missing(self.no_function(&modules, scopes, pattern));
         }
         coroutines::prefer_bodies(&mut found);
+        if found.iter().any(|(_, function)| *function.sharing() == Sharing::Shared) {
+            self.notices.borrow_mut().push(
+                "Other type arguments of the same shape run the same code, and their calls may be reported too.".into(),
+            );
+        }
         let entries = |same: &[(Rc<Module>, Function)]| {
             let (module, functions) = (&same[0].0, same.iter().map(|(_, own)| own.clone()));
             let ways = CallAudit::new(module.binary()).ways_into(functions.collect());

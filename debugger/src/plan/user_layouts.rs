@@ -7,7 +7,7 @@ use nsdb_dwarf::arch::{self, Register};
 use nsdb_dwarf::types::{Kind, Language, Type};
 use nsdb_dwarf::{
     CallPointKind, FileAddress, Function, Location, LocationExpr, Moment, Position, Role as Kept,
-    Storage, UsdtProbe,
+    Sharing, Storage, UsdtProbe,
 };
 use nsdb_ebpf::arch::register_word;
 use nsdb_ebpf::plan::{Builtin, Call, Expr, Role};
@@ -102,6 +102,11 @@ fn add_numbered_arguments(scope: &mut Scope, position: &Position, lowerer: &Loca
         .filter(|local| local.role == Kept::Parameter)
         .map(|local| local.operand.clone())
         .collect();
+    if let Some(words) = parameters.is_empty().then(|| position.go_argument_words()).flatten() {
+        return (1..).zip(words).for_each(|(number, (ty, word))| {
+            scope.set_special(&format!("arg{number}"), Operand::value(ty, lowerer.expr(&word)))
+        });
+    }
     let function = position.function.as_ref();
     let is_by_position =
         function.is_some_and(|own| own.is_inlined) || (is_go(position) && !parameters.is_empty());
@@ -183,7 +188,8 @@ fn goroutine() -> Expr {
 fn add_goroutine(scope: &mut Scope, position: &Position, globals: &ProgramGlobals) {
     let id =
         || go_runtime::goroutine_id(&Operand::in_memory(globals.goroutine_type()?, goroutine()));
-    if let Some(id) = is_go(position).then(id).flatten() {
+    let is_in_register = is_go(position) && !position.binary.is_go_without_registers();
+    if let Some(id) = is_in_register.then(id).flatten() {
         scope.set_special("goroutine", id);
     }
 }
@@ -299,8 +305,13 @@ pub(super) fn at_function(
         position = &body;
         layout = at_position(module, position, needs);
     }
+    if let Sharing::Guarded(guard) = function.sharing() {
+        layout.start.point.guard = Some(lowerer_at(position, |lowerer| lowerer.expr(guard)));
+    }
     if function.is_inlined {
         return Ok(layout);
+    } else if needs.returns && binary.is_go_without_registers() {
+        bail!("calls cannot be paired with their returns before Go 1.17; `break` works");
     }
     let loops_back = position.address == function.entry && entry.is_loop_head() && !is_go(&entry);
     if !needs.returns && !loops_back {

@@ -259,6 +259,7 @@ is_initialized: !matches!(&variable.place, StoredPlace::Unavailable(why) if &**w
             has_stack,
             machine,
             hit: None,
+            suspended_in: None,
         })
     }
 }

@@ -97,6 +97,9 @@ impl Module {
         let binary = self.binary();
         let name = self.file_name();
         match (binary.debug_link(), binary.build_id()) {
+            _ if binary.is_go() => {
+                format!("{name} has no debug information; build it without `-ldflags='-s -w'`")
+            }
             _ if self.short_name() == "libc" || name.starts_with("ld-linux") => {
                 format!("{name} has no debug information; install libc6-dbg")
             }

@@ -43,6 +43,7 @@ impl Binary {
         let seeds: Vec<u64> = parts.iter().flat_map(rows).map(|row| row.address).collect();
         // Go's runtime resumes a call that has recovered from a panic in code that nothing leads to.
         let is_compiled_go = self.is_go()
+            && self.go_record_at(FileAddress(entry)).is_none_or(|own| !own.is_assembly())
             && self.symbol_at(FileAddress(entry)).is_some_and(|own| !own.name.ends_with(".abi0"));
         let mut code = loop {
             let has_lsda = |part: &Range<u64>| {
@@ -51,7 +52,7 @@ impl Binary {
                     .is_some_and(|(_, lsda)| lsda.is_some())
             };
             let has_landing_pads = is_compiled_go || parts.iter().any(has_lsda);
-            let code = Code::decode(&self.elf, parts.clone(), &seeds, has_landing_pads);
+            let code = Code::decode(self.elf, parts.clone(), &seeds, has_landing_pads);
             match self.cold_part_of(&code) {
                 Some(part) if parts.len() < MAX_PARTS && !parts.contains(&part) => parts.push(part),
                 _ => break code,

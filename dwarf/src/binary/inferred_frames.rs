@@ -51,7 +51,7 @@ impl Binary {
             return Vec::new();
         }
         let extent = symbol.address.0..symbol.address.0.saturating_add(symbol.size);
-        let states = frame_states(&self.elf, extent).into_iter();
+        let states = frame_states(self.elf, extent).into_iter();
         let rules = states.map(|(addresses, state)| (addresses, rule_of(state)));
         rules.filter(|(_, rule)| *rule != CompactRule::Unsupported).collect()
     }

@@ -1,6 +1,7 @@
 //! An executable or library together with its debug information.
 
 mod code;
+mod go;
 mod inferred_frames;
 mod pointer_flows;
 mod sites;
@@ -14,6 +15,7 @@ use crate::arch::{self, Code};
 use crate::cfi::CallFrames;
 use crate::dynamic_type::DynamicType;
 use crate::elf::{Relocations, Symbols};
+use crate::go_runtime::{GoRuntime, Release};
 use crate::info::{DebugInfo, Die};
 use crate::{
     CompactRow, Elf, FileAddress, Files, LocationExpr, Result, Symbol, UnwindRow, discovery, leak,
@@ -21,7 +23,7 @@ use crate::{
 
 pub struct Binary {
     path: PathBuf,
-    elf: Elf,
+    elf: &'static Elf,
     files: Arc<dyn Files>,
     local_debug_file: OnceLock<Option<(PathBuf, Elf)>>,
     downloaded_debug_file: OnceLock<Option<(PathBuf, Elf)>>,
@@ -33,6 +35,7 @@ pub struct Binary {
     code: Mutex<HashMap<u64, Arc<Code>>>,
     jump_targets: OnceLock<Vec<u64>>,
     pointer_flows: pointer_flows::PointerFlows,
+    go_runtime: OnceLock<Option<&'static GoRuntime>>,
     pub(crate) polymorphic_classes: OnceLock<Vec<DynamicType>>,
     pub(crate) marked_types: OnceLock<crate::languages::marked_types::MarkedTypes>,
 }
@@ -41,6 +44,10 @@ impl Binary {
     /// `path` is where the target sees the file; debug files are sought relative to it.
     pub fn new(elf: Elf, path: &Path, files: Arc<dyn Files>) -> Result<&'static Binary> {
         elf.require_loadable()?;
+        let (elf, name) = (leak(elf), path.file_name().unwrap_or_default().to_string_lossy());
+        if let Some(notice) = Release::of(elf).and_then(|release| release.notice(&name)) {
+            files.warn(notice);
+        }
         Ok(leak(Binary {
             path: path.to_path_buf(),
             elf,
@@ -55,13 +62,14 @@ impl Binary {
             code: Mutex::default(),
             jump_targets: OnceLock::new(),
             pointer_flows: Default::default(),
+            go_runtime: OnceLock::new(),
             polymorphic_classes: OnceLock::new(),
             marked_types: OnceLock::new(),
         }))
     }
 
     pub fn elf(&self) -> &Elf {
-        &self.elf
+        self.elf
     }
 
     pub fn build_id(&self) -> Option<String> {
@@ -70,7 +78,7 @@ impl Binary {
 
     /// The separate debug file, if the binary needs one and it is on this machine.
     fn local_debug_file(&self) -> Option<&(PathBuf, Elf)> {
-        let find = || discovery::separate_file(&*self.files, &self.path, &self.elf);
+        let find = || discovery::separate_file(&*self.files, &self.path, self.elf);
         self.local_debug_file
             .get_or_init(|| if self.elf.has_dwarf() { None } else { find() })
             .as_ref()
@@ -106,7 +114,7 @@ impl Binary {
     pub(crate) fn info(&self) -> Option<&'static DebugInfo> {
         *self.info.get_or_init(|| {
             let (path, elf) =
-                self.debug_file().map_or((&self.path, &self.elf), |(path, elf)| (path, elf));
+                self.debug_file().map_or((&self.path, self.elf), |(path, elf)| (path, elf));
             if !elf.has_dwarf() {
                 return None;
             }
@@ -134,19 +142,20 @@ impl Binary {
 
     fn own_table(&self) -> &Symbols {
         self.own_symbols.get_or_init(|| {
-            Symbols::of([&self.elf].into_iter().chain(&discovery::embedded_symbols(&self.elf)))
+            let embedded = discovery::embedded_symbols(self.elf);
+            Symbols::with([self.elf].into_iter().chain(&embedded), self.stripped_go_symbols())
         })
     }
 
     pub(crate) fn symbol_table(&self) -> &Symbols {
         match self.debug_file() {
-            Some((_, debug)) => self.symbols.get_or_init(|| Symbols::of([&self.elf, debug])),
+            Some((_, debug)) => self.symbols.get_or_init(|| Symbols::of([self.elf, debug])),
             None => self.own_table(),
         }
     }
 
     pub(crate) fn has_static_symbols(&self) -> bool {
-        self.debug_file().map_or(&self.elf, |(_, debug)| debug).has_static_symbols()
+        self.debug_file().map_or(self.elf, |(_, debug)| debug).has_static_symbols()
     }
 
     pub fn symbols(&self) -> &[Symbol] {
@@ -185,21 +194,21 @@ impl Binary {
 
     pub(crate) fn frames(&'static self) -> &'static CallFrames {
         let debug_frame = || {
-            let files = [&self.elf].into_iter().chain(self.local_debug_file().map(|(_, elf)| elf));
+            let files = [self.elf].into_iter().chain(self.local_debug_file().map(|(_, elf)| elf));
             files
                 .filter_map(|elf| elf.section(".debug_frame").ok())
                 .find(|bytes| !bytes.is_empty())
                 .unwrap_or_default()
         };
-        self.frames.get_or_init(|| CallFrames::new(&self.elf, Box::new(debug_frame)))
+        self.frames.get_or_init(|| CallFrames::new(self.elf, Box::new(debug_frame)))
     }
 
     pub fn unwind_row(&'static self, address: FileAddress) -> Option<UnwindRow> {
-        self.frames().row(address)
+        self.go_unwind_row(address).or_else(|| self.frames().row(address))
     }
 
     pub fn compact_unwind_rows(&'static self) -> Vec<CompactRow> {
-        self.frames().compact_rows()
+        self.with_go_rows(self.frames().compact_rows())
     }
 
     /// The canonical frame address at `address`, in terms of the registers there.

@@ -37,7 +37,8 @@ impl Binary {
         };
         // A compiler enters a function only at its start, but assembly jumps into its neighbours.
         let is_compiled =
-            self.subprogram_at(address).is_some_and(|die| die.unit.language != Language::Assembly);
+            self.subprogram_at(address).is_some_and(|die| die.unit.language != Language::Assembly)
+                || self.go_record_at(address).is_some_and(|record| !record.is_assembly());
         // A cold part that is found alone hides the jump tables of its function.
         let is_open = (!is_compiled && self.is_cold_part(FileAddress(code.entry)))
             || self.landing_pads(address.0).is_none();
@@ -60,7 +61,7 @@ impl Binary {
     /// Whether a probe can sit at an address that is known to be called, such as an initializer.
     pub fn is_safe_entry(&self, address: FileAddress) -> bool {
         let code = Code::decode(
-            &self.elf,
+            self.elf,
             std::iter::once(address.0..address.0.saturating_add(1)).collect(),
             &[],
             false,
@@ -89,7 +90,7 @@ impl Binary {
         });
         far.binary_search(&address).is_ok()
             || self.symbol_table().starting_at(FileAddress(address)).next().is_some()
-            || arch::short_jumps_to(&self.elf, address).any(|from| !code.contains(from))
+            || arch::short_jumps_to(self.elf, address).any(|from| !code.contains(from))
     }
 }
 

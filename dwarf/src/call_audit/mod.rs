@@ -80,7 +80,8 @@ impl CallAudit {
     }
 
     fn is_optimized(&self, function: &Function) -> bool {
-        let outer = self.binary.function_at(function.entry).filter(Function::is_described);
+        let is_known = |outer: &Function| outer.is_described() || outer.go.is_some();
+        let outer = self.binary.function_at(function.entry).filter(is_known);
         outer.is_some_and(|outer| match outer.die.as_ref().map(|die| die.unit.producer) {
             Some(Producer::Gcc { optimized: true }) => true,
             _ => !self.binary.is_unoptimized(&outer),

@@ -93,12 +93,16 @@ impl Elf {
         };
         let sections = self.file.sections().filter(move |own| own.name().is_ok_and(is_data));
         let words = sections.flat_map(|own| own.data().unwrap_or_default().as_chunks().0);
+        let relative = self.relative_slots().map(|(_, address)| address);
+        words.map(|word| u64::from_le_bytes(*word)).chain(relative)
+    }
+
+    /// Each word that is relocated to an address in this file, and that address.
+    pub(crate) fn relative_slots(&self) -> impl Iterator<Item = (u64, u64)> {
         let relocations = self.file.dynamic_relocations().into_iter().flatten();
-        let relative = relocations
-            .filter(|(_, own)| own.flags() == RelocationFlags::Elf { r_type: linking::RELATIVE });
-        words
-            .map(|word| u64::from_le_bytes(*word))
-            .chain(relative.map(|(_, own)| own.addend() as u64))
+        relocations
+            .filter(|(_, own)| own.flags() == RelocationFlags::Elf { r_type: linking::RELATIVE })
+            .map(|(slot, own)| (slot, own.addend() as u64))
     }
 
     /// Whether code that is not position-independent holds the bytes of this address.

@@ -63,11 +63,13 @@ pub(crate) struct Symbols(Vec<Symbol>);
 
 impl Symbols {
     pub fn of<'a>(files: impl IntoIterator<Item = &'a Elf>) -> Symbols {
-        let mut all: Vec<Symbol> = files
-            .into_iter()
-            .flat_map(|elf| elf.file.symbols().chain(elf.file.dynamic_symbols()))
-            .filter_map(Symbol::read)
-            .collect();
+        Symbols::with(files, Vec::new())
+    }
+
+    /// As `of`, along with symbols from elsewhere.
+    pub fn with<'a>(files: impl IntoIterator<Item = &'a Elf>, mut all: Vec<Symbol>) -> Symbols {
+        let listed = |elf: &'a Elf| elf.file.symbols().chain(elf.file.dynamic_symbols());
+        all.extend(files.into_iter().flat_map(listed).filter_map(Symbol::read));
         // Of several names for one address, the one that people write comes first.
         all.sort_unstable_by_key(|s| {
             (s.address, !s.global, s.name.starts_with('_'), s.name.len(), s.name)

@@ -33,7 +33,7 @@ impl fmt::Display for SourceLine {
     }
 }
 
-pub(super) fn path_matches(path: &str, typed: &str) -> bool {
+pub(crate) fn path_matches(path: &str, typed: &str) -> bool {
     let typed = typed.trim_start_matches("./");
     path.strip_suffix(typed).is_some_and(|head| head.is_empty() || head.ends_with('/'))
 }

@@ -21,8 +21,8 @@ use rayon::prelude::*;
 pub(crate) use die::Die;
 pub(crate) use expression::{Evaluator, FrameBase};
 pub(crate) use index::{IndexEntry, IndexKind};
-pub(crate) use lines::Row;
 pub use lines::SourceLine;
+pub(crate) use lines::{Row, path_matches};
 pub(crate) use unit::{LazyUnit, Producer, Unit};
 
 use crate::types::Type;

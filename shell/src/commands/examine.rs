@@ -48,8 +48,7 @@ pub fn examine(session: &mut Session, format: ExamineFormat, phrase: &Phrase) ->
         }
         text.extend(["\t", &unit_text(unit, format.style, &symbol)]);
     }
-    let origin =
-        frame.map_or("live".into(), |frame| format!("hit #{}", frame.inspection().report().seq));
+    let origin = frame.map_or("live".into(), |frame| frame.inspection().title());
     match memory.fault {
         Some(fault) if text.is_empty() => {
             bail!("the memory at {:#x} is unavailable: {fault}", memory.address)

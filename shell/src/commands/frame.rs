@@ -26,7 +26,7 @@ pub fn frame(session: &mut Session, number: Option<Numbered>) -> Result<()> {
     if let Some(number) = number.filter(|number| number.first > last as u64) {
         return Err(Diagnostic::new(
             number.span,
-            format!("hit #{} has frames 0 to {last}", hit.report().seq),
+            format!("{} has frames 0 to {last}", hit.title()),
         )
         .into());
     }

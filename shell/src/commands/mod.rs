@@ -10,6 +10,7 @@ mod enable;
 mod examine;
 mod explain;
 mod frame;
+mod goroutine;
 mod help;
 mod hit;
 mod info;
@@ -29,7 +30,7 @@ mod show;
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use nsdb_commands::{Command, Diagnostic, Info, parse_command};
+use nsdb_commands::{Command, Diagnostic, Info, parse_statement};
 
 pub use self::attach::attach;
 pub use self::help::manual;
@@ -63,22 +64,26 @@ pub fn fault(error: &anyhow::Error) -> Option<&Diagnostic> {
 
 /// Runs one line and reports its error, if any. `place` is where in a file the line is.
 pub fn run_line(session: &mut Session, line: &str, place: Option<&str>) -> Outcome {
-    let parsed = parse_command(line, &|name| session.debugger.is_type(name));
+    let statement = parse_statement(line, &|name| session.debugger.is_type(name));
+    let goroutine = statement.as_ref().ok().and_then(|statement| statement.goroutine);
+    let parsed = statement.map(|statement| statement.command);
     match &parsed {
-        Ok(None) => return Outcome::Done,
+        Ok(None) if goroutine.is_none() => return Outcome::Done,
         // These would do again, on a replay, what only this session should.
         Ok(Some(
             Command::Source(_) | Command::SaveTranscript(_) | Command::Attach(_) | Command::Quit,
         )) => session.output.log.end_entry(),
         _ => session.output.log.begin_entry(line.trim()),
     }
-    let outcome = match parsed {
+    let is_alone = matches!(parsed, Ok(None));
+    let selected = goroutine.map_or(Ok(()), |number| goroutine::select(session, number, is_alone));
+    let outcome = selected.and_then(|()| match parsed {
         Ok(None) => Ok(Outcome::Done),
         Ok(Some(Command::Quit)) => Ok(Outcome::Quit),
         Ok(Some(Command::Source(path))) => source(session, &user_files::expand_home(&path)),
         Ok(Some(command)) => execute(session, command).map(|()| Outcome::Done),
         Err(diagnostic) => Err(diagnostic.into()),
-    };
+    });
     session.deliver();
     let outcome = outcome.unwrap_or_else(|error| {
         let fault = fault(&error).map(|diagnostic| (line, diagnostic.span));

@@ -28,7 +28,7 @@ pub fn print(session: &mut Session, phrase: &Phrase, radix: Option<Radix>) -> Re
                 }
                 format!("the next hit there{in_frame}, since hit #{seq} did not capture it")
             } else {
-                format!("hit #{seq}{in_frame}")
+                format!("{}{in_frame}", frame.inspection().title())
             }
         }
         _ => "live".into(),

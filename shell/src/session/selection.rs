@@ -25,6 +25,11 @@ impl Selection {
         self.opened.as_ref().filter(|_| self.is_pinned)
     }
 
+    /// Selects the innermost frame, until the next `continue` or `hit`.
+    pub fn pin(&mut self, opened: Rc<Inspection>) {
+        *self = Selection { opened: Some(opened), is_pinned: true, frame: 0, listing: None };
+    }
+
     pub fn unpin(&mut self) {
         (self.is_pinned, self.frame) = (false, 0);
     }
@@ -37,7 +42,10 @@ impl Selection {
 
 impl Session {
     pub fn open_hit(&mut self, seq: u64) -> Option<Rc<Inspection>> {
-        if self.selection.opened.as_ref().is_none_or(|opened| opened.report().seq != seq) {
+        let is_other = |opened: &Rc<Inspection>| {
+            opened.report().seq != seq || opened.suspended_goroutine().is_some()
+        };
+        if self.selection.opened.as_ref().is_none_or(is_other) {
             self.selection.opened = Some(self.debugger.inspect(seq)?.into());
             self.selection.frame = 0;
         }
@@ -54,7 +62,8 @@ impl Session {
 
     /// The selected hit, waiting for the first if none has come.
     pub fn require_hit(&mut self) -> Result<Rc<Inspection>> {
-        if self.debugger.last_hit().is_none() && self.debugger.expects_hit() {
+        let has_none = self.selection.pinned().is_none() && self.debugger.last_hit().is_none();
+        if has_none && self.debugger.expects_hit() {
             self.await_hit("There has been no hit yet; waiting for the first.", |session| {
                 session.hits_seen > 0
             })?;

@@ -3,6 +3,7 @@
 mod contexts;
 mod interfaces;
 mod maps;
+pub mod moved_stack;
 pub mod runtime;
 
 use std::rc::Rc;

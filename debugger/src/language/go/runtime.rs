@@ -13,6 +13,10 @@ pub fn stack_top(goroutine: Expr) -> Expr {
     goroutine.plus(8).load(8)
 }
 
+pub fn stack_bottom(goroutine: Expr) -> Expr {
+    goroutine.load(8)
+}
+
 pub fn goroutine_id(goroutine: &Operand) -> Option<Operand> {
     goroutine.member("goid")
 }
@@ -25,6 +29,8 @@ pub struct Goroutine {
     pub start: Expr,
     /// The instruction, stack and frame pointers at which a goroutine that is not running resumes.
     pub saved: [Expr; 3],
+    /// The same, for one that is in a system call.
+    pub saved_by_system_call: [Expr; 3],
 }
 
 impl Goroutine {
@@ -37,6 +43,11 @@ impl Goroutine {
             wait_reason: g.member("waitreason")?.word(),
             start: g.member("startpc")?.word(),
             saved: [saved("pc")?, saved("sp")?, saved("bp")?],
+            saved_by_system_call: [
+                g.member("syscallpc")?.word(),
+                g.member("syscallsp")?.word(),
+                saved("bp")?,
+            ],
         })
     }
 }
@@ -45,6 +56,7 @@ pub enum Status {
     Gone,
     /// Its saved registers are out of date.
     Active(&'static str),
+    InSystemCall,
     Runnable,
     Waiting,
 }
@@ -53,8 +65,9 @@ pub fn status(number: u64) -> Status {
     match number {
         1 | 9 => Status::Runnable,
         2 => Status::Active("running"),
-        3 => Status::Active("in a system call"),
-        4 => Status::Waiting,
+        3 => Status::InSystemCall,
+        // The collector gives 10 to one that nothing can wake.
+        4 | 10 => Status::Waiting,
         8 => Status::Active("growing its stack"),
         _ => Status::Gone,
     }

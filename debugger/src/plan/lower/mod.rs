@@ -15,6 +15,7 @@ mod wide_strings;
 use std::rc::Rc;
 
 use nsdb_commands::{self as syntax, Diagnostic, Dialect, ExprKind, IntegerLiteral, Span, UnaryOp};
+use nsdb_dwarf::arch::GOROUTINE_REGISTER;
 use nsdb_dwarf::types::Type;
 use nsdb_ebpf::plan::{Expr, Vars};
 
@@ -23,6 +24,7 @@ pub(super) use self::names::refuse_function;
 pub use self::strings::StringSource;
 use super::{Local, Scope};
 use crate::language::{self, DynamicTypes, View};
+use crate::language::go::moved_stack::MovedStack;
 use crate::model::{Unavailable, Value};
 use crate::operand::{Operand, Place};
 use crate::value::{Fitted, Limits, ReadPlan, plan_read};
@@ -131,7 +133,7 @@ impl<'a> Lowerer<'a> {
         match &mut self.entry {
             Some(entry) if Self::belongs_to_entry(expr, entry.scope) => {
                 let operand = entry.lower(expr)?;
-                Ok(entry.save(operand))
+                Ok(entry.save(operand, false))
             }
             _ => self.lower_here(expr),
         }
@@ -154,7 +156,7 @@ impl<'a> Lowerer<'a> {
     }
 
     /// The operand as a return sees it: a scalar by its value here, anything else by its place.
-    fn save(&mut self, operand: Operand) -> Operand {
+    fn save(&mut self, operand: Operand, is_register: bool) -> Operand {
         let is_word = operand.ty.size.is_some_and(|size| size <= 8)
             && operand.ty.composite().is_none()
             && operand.array().is_none();
@@ -162,9 +164,16 @@ impl<'a> Lowerer<'a> {
             Place::Memory(_) if is_word => Place::Value(operand.word()),
             ref other => other.clone(),
         };
+        let may_move = self.scope.special("goroutine").is_some()
+            && MovedStack::concerns(&operand.ty, &place, is_register);
+        let goroutine = self.scope.registers.get(GOROUTINE_REGISTER);
         let mut keep = |value| self.keep(value);
+        let mut place = place.mapped(&mut keep);
+        if may_move {
+            place = MovedStack::new(goroutine, &mut keep).place(&operand.ty, &place);
+        }
         Operand {
-            place: place.mapped(&mut keep),
+            place,
             length: operand.length.clone().map(&mut keep),
             inner_lengths: operand.inner_lengths.iter().cloned().map(&mut keep).collect(),
             ..operand
@@ -182,12 +191,12 @@ impl<'a> Lowerer<'a> {
         for local in outer.locals.iter().filter(|local| is_used(&local.name)) {
             scope
                 .locals
-                .push(Local { operand: entry.save(local.operand.clone()), ..local.clone() });
+                .push(Local { operand: entry.save(local.operand.clone(), false), ..local.clone() });
         }
         for (name, operand) in
             outer.specials.iter().filter(|(name, _)| name.starts_with("arg") && is_used(name))
         {
-            scope.set_special(name, entry.save(operand.clone()));
+            scope.set_special(name, entry.save(operand.clone(), true));
         }
         self.entry = Some(entry);
         let mut inner =

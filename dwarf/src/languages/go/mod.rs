@@ -1,15 +1,21 @@
 //! Go, and where its debug information cannot be taken at its word.
 
 mod dictionary;
+mod arguments;
+mod generics;
 mod interfaces;
 mod pieces;
 mod results;
+mod runtime_variables;
 mod signature;
+mod stale;
+mod undescribed;
 
 use gimli::constants as dw;
 
 pub(crate) use interfaces::descriptors;
 pub(crate) use results::tuple;
+pub(crate) use stale::SlotCheck;
 
 use crate::info::{Die, Evaluator};
 use crate::types::Language;

@@ -42,6 +42,11 @@ fn add_scalars(ty: &Type, offset: u64, depth: u32, found: &mut Vec<Scalar>) -> O
     Some(())
 }
 
+pub(super) fn is_scalar(ty: &Type) -> bool {
+    let mut scalars = Vec::new();
+    add_scalars(ty, 0, 0, &mut scalars).is_some() && scalars.len() == 1
+}
+
 /// One piece for each scalar, with the padding put back.
 fn laid_out(pieces: &[Piece], scalars: &[Scalar]) -> Option<Location> {
     let (mut all, mut end) = (Vec::new(), 0);

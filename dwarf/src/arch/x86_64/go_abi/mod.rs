@@ -1,10 +1,14 @@
 //! Go's register-based calling convention (ABIInternal, Go 1.17 and later).
 
+mod frame;
 #[cfg(test)]
 mod tests;
 
 use iced_x86::Mnemonic;
 
+pub(crate) use self::frame::{
+    Predecessors, StackStore, go_argument_registers, go_frame, survives_go_call,
+};
 use super::code::{Code, falls_through, jump_target};
 use super::{CallLayout, Register};
 use crate::types::{Kind, Type};
