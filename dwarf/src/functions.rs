@@ -179,7 +179,15 @@ impl Binary {
     pub fn functions_named(&'static self, typed: &str) -> Vec<Function> {
         if self.is_go() {
             let test = |name: &str| names::is_go_suffix(typed, name);
-            let is_meant = |symbol: &Symbol| symbol.is_code() && test(&symbol_name(symbol));
+            let is_assembly = |symbol: &Symbol| {
+                symbol.name.strip_suffix(".abi0").is_some_and(test)
+                    && self
+                        .undescribed_go_at(symbol.address)
+                        .is_some_and(|own| own.record.is_assembly())
+            };
+            let is_meant = |symbol: &Symbol| {
+                symbol.is_code() && (test(&symbol_name(symbol)) || is_assembly(symbol))
+            };
             let own_name = |own: &[u8]| std::str::from_utf8(own).is_ok_and(test);
             return self.go_instantiations(typed, self.find_functions(&own_name, &test, &is_meant));
         }

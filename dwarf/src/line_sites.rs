@@ -8,6 +8,7 @@ use rayon::prelude::*;
 
 use crate::info::{Producer, Row, Unit, path_matches};
 use crate::position::inlined_calls;
+use crate::types::Language;
 use crate::{Binary, FileAddress, Function, Moment, Position, SourceLine};
 
 impl Binary {
@@ -133,6 +134,9 @@ impl Binary {
         if marks_statements {
             let leftmost = rows.iter().map(|row| row.column).min();
             rows.retain(|row| Some(row.column) == leftmost);
+        }
+        if die.unit.language == Language::Go {
+            rows = self.go_line_rows(&code, die, rows);
         }
         let begins_another_line = |address: u64| {
             let is_other =

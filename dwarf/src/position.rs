@@ -139,13 +139,20 @@ impl Binary {
         }
     }
 
+    /// Go runs a function's first instructions again after growing its stack. Other code begins at
+    /// `entry` itself.
+    pub fn after_go_stack_check(&'static self, entry: FileAddress) -> FileAddress {
+        let code = self.is_go().then(|| self.code_at(entry).ok()).flatten();
+        code.map_or(entry, |code| FileAddress(code.after_stack_check()))
+    }
+
     /// Where each call of the function passes once, before it has changed anything.
     pub fn entry_position(&'static self, function: &Function) -> Position {
-        let mut address = function.entry;
-        if self.is_go() && !function.is_inlined {
-            address =
-                self.code_at(address).map_or(address, |code| FileAddress(code.after_stack_check()));
-        }
+        let address = if function.is_inlined {
+            function.entry
+        } else {
+            self.after_go_stack_check(function.entry)
+        };
         let body = self.prologue_end(function).filter(|_| self.is_unoptimized(function));
         let source = self.opening_line(function, body.unwrap_or(function.entry));
         let moment = if function.is_inlined { Moment::LineStart } else { Moment::Entry };

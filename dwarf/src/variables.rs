@@ -127,6 +127,7 @@ impl Position {
                 location.is_static() && matches!(location, Location::Whole(Storage::Memory(_)));
             let is_unset =
                 local.has_fixed_location() && (in_prologue || self.precedes(&local, &location));
+            let is_unset = is_unset || go::is_undeclared(&local, self.source.as_ref());
             if !is_static && (is_unset || (in_prologue && is_in_frame(&location))) {
                 location = Location::unavailable(Unavailable::NotInitialized);
             }
@@ -166,7 +167,9 @@ impl Position {
     ) -> Option<Variable> {
         let (mut name, mut ty) = (die.name()?, die.ty());
         let is_hidden = die.flag(dw::DW_AT_artificial) && role != Role::Parameter;
-        if is_hidden || name.starts_with(['.', '~']) {
+        // Go lists some parts of variables as variables, under names such as `order.len`.
+        let is_part = die.unit.language == Language::Go && name.contains('.');
+        if is_hidden || is_part || name.starts_with(['.', '~']) {
             return None;
         }
         // Go describes a variable that escaped to the heap by its address.

@@ -14,6 +14,7 @@ mod expressions;
 mod formats;
 mod generated;
 mod go_values;
+mod go_binaries;
 mod hazards;
 mod hostile;
 mod languages;

@@ -241,6 +241,7 @@ pub(super) fn at_position(module: &Rc<Module>, position: &Position, needs: &Need
     // Where a loop leads back to the entry, the registers there are not always the caller's.
     let entry = position
         .outer_entry()
+        .map(|entry| position.binary.after_go_stack_check(entry))
         .filter(|entry| !Position { address: *entry, ..position.clone() }.is_loop_head());
     ProbeLayout {
         origin,

@@ -1,9 +1,11 @@
 //! Go, and where its debug information cannot be taken at its word.
 
 mod dictionary;
+mod aliases;
 mod arguments;
 mod generics;
 mod interfaces;
+mod lines;
 mod pieces;
 mod results;
 mod runtime_variables;
@@ -19,7 +21,7 @@ pub(crate) use stale::SlotCheck;
 
 use crate::info::{Die, Evaluator};
 use crate::types::Language;
-use crate::{Function, Location, LocationExpr};
+use crate::{Function, Location, LocationExpr, SourceLine};
 
 /// Go lists its results among the parameters.
 pub(crate) fn is_result(parameter: &Die) -> bool {
@@ -38,6 +40,13 @@ pub(crate) fn copied_parameter(local: &Die, parameters: &[Die]) -> Option<String
     let line = |die: &Die| die.number(dw::DW_AT_decl_line);
     let is_original = |own: &Die| own.name().as_ref() == Some(&name) && line(own) == line(local);
     parameters.iter().any(is_original).then_some(name)
+}
+
+/// A local is listed wherever the value is that it will start with, even above its declaration.
+pub(crate) fn is_undeclared(local: &Die, here: Option<&SourceLine>) -> bool {
+    let declared =
+        local.number(dw::DW_AT_decl_line).filter(|_| local.unit.language == Language::Go);
+    declared.zip(here).is_some_and(|(line, here)| u64::from(here.line) < line)
 }
 
 fn stated_at_entry(variable: &Die, function: &Function) -> Location {

@@ -8,7 +8,7 @@ use crate::arch;
 use crate::info::Die;
 use crate::languages::parameters_of;
 use crate::types::Type;
-use crate::{Binary, Function, Location, Storage};
+use crate::{Binary, Function, Location, LocationExpr, Storage};
 
 impl Binary {
     pub(crate) fn lists_all_go_parameters(&self, function: &Function, die: &Die) -> bool {
@@ -17,15 +17,21 @@ impl Binary {
         let [taken, given] =
             [&parameters, &results].map(|dies| dies.iter().map(Die::ty).collect::<Vec<Type>>());
         // A small parameter that is left out can hide in padding, but it still takes a register.
-        let agrees = |(parameter, expected): (&Die, Location)| {
-            let stated = stated_at_entry(parameter, function);
-            match stated.storages().first() {
-                Some(first @ Storage::Value(_)) => expected.storages().contains(first),
+        let stated: Vec<Location> =
+            parameters.iter().map(|own| stated_at_entry(own, function)).collect();
+        let agrees = |(own, expected): (&Location, Location)| {
+            let claims = |first| stated.iter().filter(|own| own.storages().contains(first)).count();
+            match own.storages().first() {
+                // One that is later assigned from another is given that one's register.
+                Some(first) if claims(first) > 1 => true,
+                Some(first @ Storage::Value(LocationExpr::Register(_))) => {
+                    expected.storages().contains(first)
+                }
                 _ => true,
             }
         };
         self.go_record_at(function.entry).map(|record| record.argument_bytes())
             == Some(arch::go_argument_bytes(&taken, &given))
-            && parameters.iter().zip(arch::go_layout(&taken, &given).parameters).all(agrees)
+            && stated.iter().zip(arch::go_layout(&taken, &given).parameters).all(agrees)
     }
 }

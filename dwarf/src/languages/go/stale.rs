@@ -39,8 +39,10 @@ fn slot_of(storage: &Storage) -> Option<i64> {
 
 fn register_of(storage: &Storage) -> Option<Register> {
     match storage {
-        Storage::Value(LocationExpr::Register(register))
-        | Storage::Unavailable(Unavailable::InRegister(register)) => Some(*register),
+        Storage::Value(
+            LocationExpr::Register(register)
+            | LocationExpr::Unavailable(Unavailable::InRegister(register)),
+        ) => Some(*register),
         _ => None,
     }
 }
@@ -126,6 +128,8 @@ impl Stores {
             let is_whole = store.offsets.start <= slot.start && slot.end <= store.offsets.end;
             is_whole
                 && match stated(store.address) {
+                    // A slot in the caller's frame is for one parameter alone.
+                    _ if slot.start >= 0 => true,
                     Some(before) if is_in_slot(&before) => false,
                     Some(before)
                         if register_of(&before).is_some_and(|own| Some(own) == store.source) =>
@@ -148,11 +152,12 @@ impl Stores {
 pub(crate) struct SlotCheck<'a> {
     position: &'a Position,
     stores: OnceCell<Option<Stores>>,
+    neighbours: OnceCell<Vec<(Die, Location)>>,
 }
 
 impl<'a> SlotCheck<'a> {
     pub fn new(position: &'a Position) -> SlotCheck<'a> {
-        SlotCheck { position, stores: OnceCell::new() }
+        SlotCheck { position, stores: OnceCell::new(), neighbours: OnceCell::new() }
     }
 
     fn stores(&self) -> Option<&Stores> {
@@ -179,7 +184,9 @@ impl<'a> SlotCheck<'a> {
                 false => Storage::Unavailable(REUSED),
             }
         };
-        let ty = variable.ty();
+        let (ty, position) = (variable.ty(), self.position);
+        let neighbours = self.neighbours.get_or_init(|| position.go_neighbours(function));
+        let location = position.without_aliases(location, variable, function, neighbours);
         match location {
             // An object that is kept whole in memory is written in place.
             Location::Whole(_) if !super::pieces::is_scalar(&ty) => location,

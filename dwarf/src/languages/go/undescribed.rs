@@ -52,7 +52,9 @@ impl Binary {
     pub(crate) fn with_go_record(&self, function: Function) -> Function {
         let record = self.undescribed_go_at(function.entry).map(|instance| instance.record);
         let own = record.filter(|own| own.entry == function.entry.0 && function.die.is_none());
-        Function { go: own.map(|record| Instance { record, inlined: None }), ..function }
+        // As DWARF names it, without the linker's `.abi0`.
+        let name = own.filter(Record::is_assembly).map_or(function.name, |own| own.name().into());
+        Function { name, go: own.map(|record| Instance { record, inlined: None }), ..function }
     }
 
     /// The inlined copies that no DWARF describes, of the functions whose name `matches`.
@@ -96,6 +98,14 @@ impl Binary {
         let Ok(code) = self.code_at(FileAddress(record.entry)) else { return Vec::new() };
         let graph = FlowGraph::new(&code, &[]);
         let starts = by_instance(record, ranges).into_values().flat_map(|ranges| {
+            let mut working: Vec<_> =
+                ranges.iter().flat_map(|own| code.split_at_joins(own)).collect();
+            working.retain(|own| own.start == record.entry || !code.only_shuffles(own.clone()));
+            let starts: Vec<u64> = working.iter().map(|own| own.start).collect();
+            let line = record.line_at(ranges[0].start);
+            let strays = line.map(|line| self.go_strays(&code, &starts, &line)).unwrap_or_default();
+            working.retain(|own| !strays.contains(&own.start));
+            let ranges = if working.is_empty() { ranges } else { working };
             let firsts = graph.first_steps(&ranges);
             if firsts.is_empty() { vec![ranges[0].start] } else { firsts }
         });

@@ -86,7 +86,36 @@ impl Predecessors {
     }
 }
 
+/// An instruction at which straight-line code may leave its function or part ways.
+pub(crate) enum Landmark {
+    /// With its target, if it is direct.
+    Call(Option<u64>),
+    Branch,
+}
+
 impl Code {
+    /// The calls that follow `address`, up to and with the first branch or return.
+    pub fn landmarks_from(&self, mut address: u64) -> Vec<(u64, Landmark)> {
+        const MAX_STEPS: usize = 1024;
+        let mut found = Vec::new();
+        for _ in 0..MAX_STEPS {
+            let Some((own, _)) = self.instructions.get(&address) else { break };
+            match own.flow_control() {
+                FlowControl::Next | FlowControl::UnconditionalBranch => {}
+                FlowControl::Call | FlowControl::IndirectCall => {
+                    let target = own.is_call_near().then(|| own.near_branch_target());
+                    found.push((address, Landmark::Call(target)));
+                }
+                _ => {
+                    found.push((address, Landmark::Branch));
+                    break;
+                }
+            }
+            address = jump_target(own).unwrap_or(own.next_ip());
+        }
+        found
+    }
+
     fn all(&self) -> impl Iterator<Item = &Instruction> {
         self.instructions.values().map(|(instruction, _)| instruction)
     }
@@ -134,6 +163,34 @@ impl Code {
         })
     }
 
+    /// Whether these instructions only move values between registers and the frame, and jump. Go
+    /// puts such code where two ways join, under the line of whatever uses the values.
+    pub fn only_shuffles(&self, range: Range<u64>) -> bool {
+        use Mnemonic::*;
+        self.instructions.range(range).all(|(_, (own, _))| match own.mnemonic() {
+            Jmp | Nop | Xchg => true,
+            Xor | Xorps => own.op0_register() == own.op1_register(),
+            Mov | Movzx | Movsx | Movsxd | Movsd | Movss | Movups => {
+                own.op_kinds().all(|kind| kind != OpKind::Memory) || own.memory_base() == Named::RSP
+            }
+            _ => false,
+        })
+    }
+
+    pub fn split_at_joins(&self, range: &Range<u64>) -> Vec<Range<u64>> {
+        let joins = range.clone().skip(1).filter(|address| self.is_join(*address));
+        let edges: Vec<u64> = [range.start].into_iter().chain(joins).chain([range.end]).collect();
+        edges.windows(2).map(|pair| pair[0]..pair[1]).collect()
+    }
+
+    /// Whether `address` is a jump on only one of the ways to `later`.
+    pub fn is_one_way_to(&self, address: u64, later: u64) -> bool {
+        self.instructions.get(&address).is_some_and(|(own, _)| own.is_jmp_short_or_near())
+            && address != later
+            && self.reaches(address, later, &|_| false)
+            && self.predecessors(&|_| false).last_before(later, &|at| at == address).1
+    }
+
     /// The addresses that it loads a word from, relative to its own.
     pub fn loaded_words(&self) -> Vec<u64> {
         let is_load = |own: &&Instruction| {
@@ -142,5 +199,33 @@ impl Code {
                 && own.is_ip_rel_memory_operand()
         };
         self.all().filter(is_load).map(Instruction::ip_rel_memory_address).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{Bytes, function};
+
+    const SPILL_RAX: &str = "48 89 44 24 08";
+    const RET: &str = "c3";
+
+    #[test]
+    fn a_store_on_one_arm_of_a_branch_leaves_the_other_open() {
+        let code = function(&["74 05", SPILL_RAX, RET]);
+        let stores = code.stack_stores();
+        let [StackStore { address, offsets, source, .. }] = &stores[..] else { panic!() };
+        assert_eq!((offsets, source), (&(8..16), &Some(Register::RAX)));
+        let last =
+            code.predecessors(&|_| false).last_before(Bytes::START + 7, &|at| at == *address);
+        assert_eq!(last, (vec![Bytes::START + 2], true));
+    }
+
+    #[test]
+    fn the_spills_before_the_stack_grows_give_the_sizes_of_the_arguments() {
+        let (check, spill_bl, call) = ("49 3b 66 10", "88 5c 24 10", "e8 00 10 00 00");
+        let code = function(&[check, "76 01", RET, SPILL_RAX, spill_bl, call, "eb e9"]);
+        assert_eq!(code.spilled_argument_sizes(), Some(vec![8, 1]));
+        assert_eq!(function(&[SPILL_RAX, RET]).spilled_argument_sizes(), None);
     }
 }

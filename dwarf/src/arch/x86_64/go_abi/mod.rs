@@ -7,7 +7,7 @@ mod tests;
 use iced_x86::Mnemonic;
 
 pub(crate) use self::frame::{
-    Predecessors, StackStore, go_argument_registers, go_frame, survives_go_call,
+    Landmark, Predecessors, StackStore, go_argument_registers, go_frame, survives_go_call,
 };
 use super::code::{Code, falls_through, jump_target};
 use super::{CallLayout, Register};
