@@ -23,7 +23,9 @@ mod functions;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod globals;
+mod go_code;
 mod go_runtime;
+mod go_variables;
 mod ifuncs;
 mod info;
 mod initialization;

@@ -3,8 +3,9 @@
 use gimli::constants as dw;
 
 use crate::arch::Register;
+use crate::go_variables::SlotCheck;
 use crate::info::{Die, Evaluator, FrameBase};
-use crate::languages::go::{self, SlotCheck, is_result};
+use crate::languages::go::{self, is_result};
 use crate::languages::parameters_of;
 use crate::parameters::{IN_PROLOGUE, is_in_frame};
 use crate::stack_arguments::Held;

@@ -12,6 +12,7 @@ use crate::types::{
 /// What every descriptor starts with. What is particular to its kind follows.
 const COMMON_SIZE: u64 = 48;
 const MAX_NESTING: usize = 64;
+const AMBIGUOUS: &str = "several types have this name; write the path of its package";
 const MAX_FIELDS: u64 = 4096;
 
 const HAS_PACKAGE: u8 = 1;
@@ -163,7 +164,7 @@ impl RuntimeTypes {
         qualified().unwrap_or_else(|| own.name.into())
     }
 
-    /// The one type that `typed` names: with its package's path or name, or else with neither.
+    /// The type that `typed` names: with its package's path or name, or else with neither.
     pub fn named(&'static self, typed: &str) -> Option<Type> {
         let last = typed.rsplit('.').next()?;
         let similar = self.descriptors().iter().filter(|own| own.name.ends_with(last));
@@ -180,7 +181,9 @@ impl RuntimeTypes {
         let mut ranked: Vec<(usize, u64)> = similar.filter_map(rank).collect();
         ranked.sort_unstable();
         match ranked[..] {
-            [(best, _), (next, _), ..] if best == next => None,
+            [(best, _), (next, _), ..] if best == next => {
+                Some(Type::opaque(Some(typed), AMBIGUOUS))
+            }
             _ => Some(self.load(ranked.first()?.1)),
         }
     }

@@ -1,23 +1,16 @@
 //! Go, and where its debug information cannot be taken at its word.
 
 mod dictionary;
-mod aliases;
-mod arguments;
-mod generics;
 mod interfaces;
-mod lines;
 mod pieces;
 mod results;
-mod runtime_variables;
 mod signature;
-mod stale;
-mod undescribed;
 
 use gimli::constants as dw;
 
 pub(crate) use interfaces::descriptors;
+pub(crate) use pieces::is_scalar;
 pub(crate) use results::tuple;
-pub(crate) use stale::SlotCheck;
 
 use crate::info::{Die, Evaluator};
 use crate::types::Language;
@@ -49,7 +42,7 @@ pub(crate) fn is_undeclared(local: &Die, here: Option<&SourceLine>) -> bool {
     declared.zip(here).is_some_and(|(line, here)| u64::from(here.line) < line)
 }
 
-fn stated_at_entry(variable: &Die, function: &Function) -> Location {
+pub(crate) fn stated_at_entry(variable: &Die, function: &Function) -> Location {
     Evaluator::new(variable.unit, function.entry.0, Ok(LocationExpr::Cfa)).variable(variable)
 }
 

@@ -42,7 +42,7 @@ fn add_scalars(ty: &Type, offset: u64, depth: u32, found: &mut Vec<Scalar>) -> O
     Some(())
 }
 
-pub(super) fn is_scalar(ty: &Type) -> bool {
+pub(crate) fn is_scalar(ty: &Type) -> bool {
     let mut scalars = Vec::new();
     add_scalars(ty, 0, 0, &mut scalars).is_some() && scalars.len() == 1
 }

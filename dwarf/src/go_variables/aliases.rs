@@ -4,8 +4,8 @@
 //! be long before the assignment. Nothing marks the assignment itself, so while the two share a
 //! place, `a` is not believed.
 
-use super::stated_at_entry;
 use crate::info::{Die, Evaluator};
+use crate::languages::go::{is_result, stated_at_entry};
 use crate::languages::parameters_of;
 use crate::{FileAddress, Function, Location, LocationExpr, Position, Storage, Unavailable};
 
@@ -46,7 +46,7 @@ impl Position {
     /// Whether `own` may have been given the place of `other` ahead of an assignment.
     fn may_be_early(&self, own: &Die, other: &Die, function: &Function) -> bool {
         let is_parameter =
-            |die: &Die| die.tag() == gimli::DW_TAG_formal_parameter && !super::is_result(die);
+            |die: &Die| die.tag() == gimli::DW_TAG_formal_parameter && !is_result(die);
         let is_later =
             (declared_line(own), !is_parameter(own)) > (declared_line(other), !is_parameter(other));
         match (is_parameter(own) && is_parameter(other), is_later) {

@@ -7,9 +7,9 @@
 use std::cell::OnceCell;
 use std::ops::Range;
 
-use super::{corrected, is_result};
 use crate::arch::{self, Code, Predecessors, Register, StackStore};
 use crate::info::{Die, Evaluator};
+use crate::languages::go::{corrected, is_result, is_scalar};
 use crate::languages::parameters_of;
 use crate::types::Type;
 use crate::{
@@ -189,7 +189,7 @@ impl<'a> SlotCheck<'a> {
         let location = position.without_aliases(location, variable, function, neighbours);
         match location {
             // An object that is kept whole in memory is written in place.
-            Location::Whole(_) if !super::pieces::is_scalar(&ty) => location,
+            Location::Whole(_) if !is_scalar(&ty) => location,
             Location::Whole(storage) => Location::Whole(check(storage, 0, ty.size.unwrap_or(0))),
             Location::Pieces(pieces) => {
                 let mut end = 0u64;
