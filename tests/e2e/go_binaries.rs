@@ -117,16 +117,16 @@ fn a_pointer_is_followed_at_the_return_to_where_the_stack_has_moved() {
 
 #[test]
 fn a_generic_method_is_named_with_or_without_its_type_arguments() {
-    let names = ["", "[int]", "[Cents]", "[string]"];
+    let names = ["", "[int]", "[Cents]", "[string]", "[*Size]"];
     let probes = names.map(|own| format!("break main.(*Stack{own}).Push print item"));
     for (build, program) in programs(&[""]) {
         let run = launch(&program, &[], &probes.each_ref().map(String::as_str), &[]);
-        let items: Value = (1..=4).map(|probe| run.column(probe, "/values/item")).collect();
-        assert_eq!(items, json!([[11, 22, "top"], [11], [22], ["top"]]), "{build}");
+        let items: Value = (1..=5).map(|probe| run.column(probe, "/values/item")).collect();
+        assert_eq!(items, json!([[11, 22, "top", null], [11], [22], ["top"], [null]]), "{build}");
     }
     for (build, program) in programs(&[STRIPPED]) {
         let run = launch(&program, &[], &["count main.(*Stack).Push"], &[]);
-        assert_eq!(run.total(1), 3, "{build}");
+        assert_eq!(run.total(1), 4, "{build}");
     }
     let run = launch(&newest(), &[], &["count main.(*Stack[int]).Push"], &[]);
     assert_contains(&run.messages(), "Other type arguments of the same shape");

@@ -63,6 +63,19 @@ fn whole_integer(text: &str) -> Option<u64> {
     integer(text, "").ok().and_then(|(rest, value)| rest.is_empty().then_some(value))
 }
 
+fn outside_brackets(text: &str) -> String {
+    let mut depth = 0usize;
+    let is_outside = |c: &char| {
+        match c {
+            '[' => depth += 1,
+            ']' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth == 0
+    };
+    text.chars().filter(is_outside).collect()
+}
+
 fn function(scopes: Vec<String>, last: &Field) -> LocationKind {
     let mut offset = None;
     let name = match last.quoting {
@@ -75,8 +88,12 @@ fn function(scopes: Vec<String>, last: &Field) -> LocationKind {
             {
                 (text, offset) = (name.trim_start_matches('*'), Some(bytes));
             }
-            // Go's `(*T)` and C++'s `operator*` are names, not patterns.
-            if text.replace("(*", "").replace("operator*", "").contains(['*', '?']) {
+            // Go's `(*T)` and `F[*T]`, and C++'s `operator*`, are names, not patterns.
+            if outside_brackets(text)
+                .replace("(*", "")
+                .replace("operator*", "")
+                .contains(['*', '?'])
+            {
                 NamePattern::Glob(text.to_string())
             } else {
                 NamePattern::Exact(text.to_string())
