@@ -181,6 +181,10 @@ class Tally:
             self.note_unread(path, sum(scalars(item) for item in items[len(shown):]), "cut")
 
     def compare_record(self, path: str, expected: Frozen, actual: Any) -> None:
+        is_trait_object = [name for name, _ in expected["fields"]] == ["pointer", "vtable"]
+        if is_trait_object and not has_keys(actual, "vtable", "pointer"):
+            # gdb has only the two addresses, where nsdb shows what is behind them.
+            return self.compare(path, unchecked("a trait object"), actual)
         if not isinstance(actual, dict):
             return self.judge(path, False, "a record", actual)
         if "$type" in actual and "dynamic" in expected:

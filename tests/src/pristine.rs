@@ -50,6 +50,7 @@ struct Mapping {
     end: u64,
     offset: u64,
     is_code: bool,
+    is_writable: bool,
     path: String,
 }
 
@@ -65,6 +66,7 @@ fn file_mappings(maps: &str) -> Vec<Mapping> {
             end: hex(end),
             offset: hex(offset),
             is_code: access.contains('x'),
+            is_writable: access.contains('w'),
             path: path.trim().into(),
         })
     };
@@ -107,7 +109,11 @@ pub fn traces_in(pid: u32) -> Vec<String> {
             let size = file.read_at(&mut stored, offset).unwrap();
             let size = memory.read_at(&mut loaded[..size], address).unwrap_or(0);
             if stored[..size] != loaded[..size] {
-                let differing = (0..size).filter(|at| stored[*at] != loaded[*at]);
+                // What a program has made writable, it may write anything but a breakpoint to.
+                let is_own_data =
+                    |at: usize| code.is_writable && address == *start && loaded[at] != 0xcc;
+                let differing =
+                    (0..size).filter(|at| stored[*at] != loaded[*at] && !is_own_data(*at));
                 traces.extend(differing.map(|at| {
                     let (was, is) = (stored[at], loaded[at]);
                     format!("{path}+{:#x} is {is:#04x}, not {was:#04x}", offset + at as u64)

@@ -31,7 +31,7 @@ impl Binary {
                 *known.entry(callee).or_insert_with(|| self.has_no_exit(callee) == Some(true))
             })
         };
-        let flow = Arc::new(PointerFlow::new(code, &self.elf, &never_returns));
+        let flow = Arc::new(PointerFlow::new(code, self.elf, &never_returns));
         let mut cache = cache.lock().ok()?;
         if cache.values().map(|own| own.instruction_count()).sum::<usize>() > KEPT_INSTRUCTIONS {
             cache.clear();
@@ -81,6 +81,6 @@ impl Binary {
             && (1..LARGEST_PANIC).contains(&symbol.size))
         .then_some(())?;
         let parts = std::iter::once(entry..entry.checked_add(symbol.size)?).collect();
-        Some(Code::decode(&self.elf, parts, &[], false).exits().is_empty())
+        Some(Code::decode(self.elf, parts, &[], false).exits().is_empty())
     }
 }

@@ -143,13 +143,6 @@ impl Elf {
         found
     }
 
-    /// Each slot that is given an address in this binary, and that address.
-    pub(crate) fn relative_slots(&self) -> impl Iterator<Item = (u64, u64)> {
-        let all = self.file.dynamic_relocations().into_iter().flatten();
-        all.filter(|(_, own)| own.flags() == RelocationFlags::Elf { r_type: linking::RELATIVE })
-            .map(|(slot, own)| (slot, own.addend() as u64))
-    }
-
     /// A static program has no dynamic relocations, but applies these itself.
     fn static_resolver_slots(&self) -> impl Iterator<Item = (FileAddress, FileAddress)> {
         let tables = self.file.elf_section_table().iter();

@@ -18,6 +18,7 @@ static VARYING: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
         (r"\b\d+(\.\d+)? (ns|µs|us|ms|s)\b", "<duration>"),
         (r"\b0x[0-9a-f]{6,}\b", "<address>"),
         (r"<time> \[\d+ ", "<time> [<tid> "),
+        (r" goroutine \d+\]", " goroutine <id>]"),
         (r"(?i)\b(process|thread|attached to) \d+", "$1 <pid>"),
         (r"\$([pt]id)( ?= ?)\d+", "$$$1$2<pid>"),
         (r"\b\d+(\.\d+)?% (break|tbreak|trace|dprintf|hist|count|stack|watch) ", "<overhead> $2 "),

@@ -206,7 +206,16 @@ fn deque(operand: &Operand) -> Option<View> {
             let blocks = finish.member("_M_node")?.word().minus(table.word()).shift_right(3);
             let used =
                 blocks.binary(Op::Multiply, per_block.clone()).plus(into_block(&finish, "_M_cur")?);
-            (skipped.clone(), per_block, used.minus(skipped))
+            // libstdc++'s blocks are of 512 bytes, or of one element.
+            let is_sound = per_block
+                .clone()
+                .equals((512 / size).max(1))
+                .and(used.clone().minus(skipped.clone()).is_negative().equals(0));
+            let count = is_sound.select(
+                used.minus(skipped.clone()),
+                Expr::fail("it is corrupt, or not yet constructed"),
+            );
+            (skipped, per_block, count)
         }
         None => {
             // libc++'s block size is part of its ABI, and is not stored.
