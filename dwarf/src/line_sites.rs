@@ -180,6 +180,36 @@ impl Binary {
     }
 }
 
+impl Position {
+    /// Whether this line may run in copies that have no position of their own. LLVM does not mark
+    /// where a statement begins in each round of a loop that it has unrolled.
+    pub fn may_be_unrolled(&self) -> bool {
+        let outermost = self.with_outer_frames().pop().and_then(|outer| outer.function);
+        let Some((function, source)) = outermost.zip(self.source.as_ref()) else { return false };
+        let Some(die) = function.die.as_ref().filter(|die| {
+            matches!(die.unit.producer, Producer::Clang { .. })
+                || die.unit.language == Language::Rust
+        }) else {
+            return false;
+        };
+        let Ok(code) = self.binary.code_at(self.address) else { return false };
+        let (lines, address) = (die.unit.lines(), self.address.0);
+        let is_own =
+            |row: &&Row| row.line == source.line && lines.source_line(row).as_ref() == Some(source);
+        let here: Vec<_> = lines.rows_in(address..address + 1).iter().filter(is_own).collect();
+        let is_repeat = |row: &Row| {
+            row.is_statement
+                && row.address != address
+                && here.iter().any(|own| own.column == row.column)
+        };
+        let mut rows =
+            die.ranges().into_iter().flat_map(|range| lines.rows_in(range)).filter(is_own);
+        !self.binary.is_unoptimized(&function)
+            && (code.reaches(address, address, &|_| false)
+                || rows.any(|row| is_repeat(row) && code.reaches(address, row.address, &|_| false)))
+    }
+}
+
 fn distinct(mut paths: Vec<Arc<str>>) -> Vec<Arc<str>> {
     paths.sort_unstable();
     paths.dedup();

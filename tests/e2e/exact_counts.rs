@@ -201,3 +201,16 @@ fn sqlites_counts_match_gcovs_or_are_marked() {
         }
     });
 }
+
+#[test]
+fn a_line_in_a_loop_is_counted_exactly_or_marked() {
+    let probes = ["looped", "once"].map(|mark| format!("count {}", line_of("miscounted.c", mark)));
+    for build in C_BUILDS {
+        let run =
+            launch(&build.of("miscounted.c"), &[], &probes.each_ref().map(String::as_str), &[]);
+        let is_marked = run.caveats(1).contains("unrolled");
+        assert_eq!(is_marked, build.0 == "clang -g -O2", "{build:?}");
+        assert!(is_marked || run.total(1) == 100, "{build:?}: {}", run.total(1));
+        assert_eq!((run.total(2), run.caveats(2)), (1, String::new()), "{build:?}");
+    }
+}

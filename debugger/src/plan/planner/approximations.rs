@@ -108,6 +108,13 @@ impl Planner<'_> {
                 dissolved.iter().flatten().map(|name| of_one(name, reason(&Miscount::Dissolved))),
             );
         }
+        let is_line = matches!(&self.spec.subject, Subject::Code(own) if matches!(own.kind, LocationKind::Line { .. }));
+        let is_unrolled = |location: &ResolvedLocation| matches!(location, ResolvedLocation::Code(_, line) if line.may_be_unrolled());
+        if is_line && locations.iter().any(is_unrolled) {
+            found.push(Approximation::of_all(
+                "its line is in a loop that the optimizer may have unrolled or vectorized",
+            ));
+        }
         found.extend(coroutines::approximations(locations));
         Approximation::merged(found)
     }
