@@ -204,7 +204,9 @@ impl Position {
         };
         let mut rows =
             die.ranges().into_iter().flat_map(|range| lines.rows_in(range)).filter(is_own);
-        !self.binary.is_unoptimized(&function)
+        // The loops of an async body are those of its awaits, which are followed by their states.
+        let is_async = self.function.as_ref().is_some_and(Function::is_async);
+        !(is_async || self.binary.is_unoptimized(&function))
             && (code.reaches(address, address, &|_| false)
                 || rows.any(|row| is_repeat(row) && code.reaches(address, row.address, &|_| false)))
     }
