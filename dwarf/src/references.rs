@@ -176,7 +176,7 @@ impl Binary {
         let call = self.code_at(FileAddress(address.0.wrapping_sub(1)));
         call.is_ok_and(|code| code.contains(address.0) && !code.is_join(address.0))
             && self
-                .placements_with_shadow_stack(address, false)
+                .placements_with(address, false, crate::arch::ShadowStack::InUse)
                 .is_ok_and(|places| places.iter().any(|place| place.address == address))
     }
 }

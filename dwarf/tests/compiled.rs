@@ -63,7 +63,11 @@ fn a_call_is_probed_in_place_only_without_a_shadow_stack() {
     let entry = function(binary, "outer").entry;
     let call = FileAddress(entry.0 + 4);
     assert_eq!(binary.placements(call, true).unwrap()[0].address, call);
-    assert_eq!(binary.placements_with_shadow_stack(call, true).unwrap()[0].address, entry);
+    assert_eq!(
+        binary.placements_with(call, true, nsdb_dwarf::arch::ShadowStack::InUse).unwrap()[0]
+            .address,
+        entry
+    );
 }
 
 #[test]

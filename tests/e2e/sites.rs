@@ -17,8 +17,9 @@ fn a_computed_goto_does_not_count_as_a_call() {
 }
 
 #[test]
-fn a_probe_is_not_moved_onto_a_call() {
+fn a_probe_is_moved_onto_a_call_only_on_a_machine_without_shadow_stacks() {
     let run = launch(&Build::GCC.of("sites.c"), &[], &["count calls_first", "explain 1"], &[]);
     assert_eq!(run.counts(1), json!([[1]]));
-    assert!(!run.messages().contains("moved to"), "{}", run.messages());
+    let has_them = std::fs::read_to_string("/proc/cpuinfo").unwrap().contains("user_shstk");
+    assert_eq!(run.messages().contains("moved to"), !has_them, "{}", run.messages());
 }

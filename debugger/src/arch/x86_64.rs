@@ -125,3 +125,29 @@ pub unsafe fn system_call(number: libc::c_long, arguments: [usize; 3]) -> isize 
     }
     result
 }
+
+/// From the `status` files in `/proc` of nsdb itself and of the target's processes. The kernel has
+/// this line only where it supports shadow stacks.
+pub fn shadow_stack(statuses: impl Iterator<Item = String>) -> nsdb_dwarf::arch::ShadowStack {
+    use nsdb_dwarf::arch::ShadowStack;
+    let is_in_use = |status: String| {
+        let features = status.lines().find_map(|line| line.strip_prefix("x86_Thread_features:"))?;
+        Some(features.contains("shstk"))
+    };
+    match statuses.filter_map(is_in_use).max() {
+        None => ShadowStack::Impossible,
+        Some(false) => ShadowStack::Possible,
+        Some(true) => ShadowStack::InUse,
+    }
+}
+
+#[test]
+fn shadow_stacks_are_in_use_if_one_process_has_them() {
+    use nsdb_dwarf::arch::ShadowStack::*;
+    let (off, on) = ("Name:\tx\nx86_Thread_features:\t\n", "x86_Thread_features:\tshstk wrss\n");
+    let of = |statuses: &[&str]| shadow_stack(statuses.iter().map(|own| own.to_string()));
+    assert_eq!(
+        [of(&["Name:\tshstk\n"]), of(&[off, off]), of(&[off, on])],
+        [Impossible, Possible, InUse]
+    );
+}

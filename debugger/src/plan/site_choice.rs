@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail};
 use nsdb_dwarf::FileAddress;
+use nsdb_dwarf::arch::ShadowStack;
 use nsdb_dwarf::arch::{Placement, Register};
 use nsdb_ebpf::arch::{Word, register_word};
 use nsdb_ebpf::plan::Hook;
@@ -86,8 +87,12 @@ fn placed(hook: Hook, requested: FileAddress, placement: &Placement) -> ChosenSi
 }
 
 /// The one placement at `address` itself.
-fn exactly_at(module: &Module, address: FileAddress) -> Result<Placement> {
-    let placements = module.binary().placements(address, false)?;
+fn exactly_at(
+    module: &Module,
+    address: FileAddress,
+    shadow_stack: ShadowStack,
+) -> Result<Placement> {
+    let placements = module.binary().placements_with(address, false, shadow_stack)?;
     placements
         .into_iter()
         .find(|placement| placement.address == address)
@@ -103,7 +108,7 @@ impl AttachTarget {
     pub(super) fn choose_site(
         &self,
         needs: &WordNeeds,
-        for_speed: bool,
+        (for_speed, shadow_stack): (bool, ShadowStack),
         is_free: &dyn Fn(FileAddress) -> bool,
     ) -> Result<ChosenSite> {
         match self {
@@ -126,7 +131,7 @@ impl AttachTarget {
                 let chosen = placed(
                     uprobe(module, *entry, None, true)?,
                     *entry,
-                    &exactly_at(module, *entry)?,
+                    &exactly_at(module, *entry, shadow_stack)?,
                 );
                 Ok(ChosenSite { cost_ns: chosen.cost_ns - EMULATED_NS + URETPROBE_NS, ..chosen })
             }
@@ -142,7 +147,7 @@ impl AttachTarget {
                 {
                     bail!("the USDT note's semaphore is not a writable counter");
                 }
-                let placement = match exactly_at(module, probe.address) {
+                let placement = match exactly_at(module, probe.address, shadow_stack) {
                     Err(error)
                         if matches!(
                             error.downcast_ref(),
@@ -164,8 +169,11 @@ impl AttachTarget {
                 ))
             }
             AttachTarget::Code { module, address, may_move } => {
-                let mut placements =
-                    module.binary().placements(*address, for_speed && *may_move)?;
+                let mut placements = module.binary().placements_with(
+                    *address,
+                    for_speed && *may_move,
+                    shadow_stack,
+                )?;
                 placements.retain(|placement| {
                     placement.address == *address || is_free(placement.address)
                 });

@@ -1,7 +1,7 @@
 //! Where a probe may go, given what the rest of the binary says about the code there.
 
 use super::Binary;
-use crate::arch::{self, Code, Placement, Refusal, Register, SiteQuery};
+use crate::arch::{self, Code, Placement, Refusal, Register, ShadowStack, SiteQuery};
 use crate::types::Language;
 use crate::{Error, FileAddress, LocationExpr, Result};
 
@@ -12,24 +12,15 @@ impl Binary {
         address: FileAddress,
         for_speed: bool,
     ) -> Result<Vec<Placement>> {
-        self.choose_sites(address, for_speed, false)
+        self.placements_with(address, for_speed, ShadowStack::Possible)
     }
 
-    /// As `placements`, in a process with a shadow stack, where not even a call that is asked for
-    /// can be probed.
-    pub fn placements_with_shadow_stack(
+    /// As `placements`, where more is known of the threads' shadow stacks.
+    pub fn placements_with(
         &'static self,
         address: FileAddress,
         for_speed: bool,
-    ) -> Result<Vec<Placement>> {
-        self.choose_sites(address, for_speed, true)
-    }
-
-    fn choose_sites(
-        &'static self,
-        address: FileAddress,
-        for_speed: bool,
-        has_shadow_stack: bool,
+        shadow_stack: ShadowStack,
     ) -> Result<Vec<Placement>> {
         let code = self.code_at(address)?;
         let uses_frame_pointer = |cfa: LocationExpr| {
@@ -45,7 +36,7 @@ impl Binary {
         let cfa = |at| self.unwind_row(FileAddress(at)).map(|row| row.cfa);
         let query = SiteQuery {
             for_speed,
-            has_shadow_stack,
+            shadow_stack,
             has_frame_pointer: self.cfa_at(address).is_some_and(uses_frame_pointer),
             is_entered: &|at| is_open || (!is_compiled && self.may_be_entered(&code, at)),
             frames_differ: &|a, b| cfa(a).zip(cfa(b)).is_some_and(|(a, b)| a != b),
@@ -68,7 +59,7 @@ impl Binary {
         );
         let in_place = SiteQuery {
             for_speed: false,
-            has_shadow_stack: false,
+            shadow_stack: ShadowStack::Possible,
             has_frame_pointer: false,
             is_entered: &|_| true,
             frames_differ: &|_, _| false,

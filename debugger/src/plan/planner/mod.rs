@@ -58,6 +58,7 @@ pub struct Planner<'a> {
     hopeless: Option<String>,
     /// How many times what a hit captures has been halved.
     cuts: u32,
+    shadow_stack: nsdb_dwarf::arch::ShadowStack,
     modules: Vec<Rc<Module>>,
     audits: Audits,
     /// Present if returns are seen by uretprobes: what each entry does about their limit.
@@ -122,6 +123,13 @@ fn uretprobe_check() -> Option<Stmt> {
     ))
 }
 
+fn shadow_stack(target: &Target) -> nsdb_dwarf::arch::ShadowStack {
+    let threads = target.processes.iter().filter_map(|process| process.live_thread());
+    let status = |thread| std::fs::read(format!("/proc/{thread}/status")).ok();
+    let statuses = threads.chain([std::process::id()]).filter_map(status);
+    arch::shadow_stack(statuses.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()))
+}
+
 impl<'a> Planner<'a> {
     /// `labels` are those of the probe's earlier plans, to which this one's are added.
     pub fn new(
@@ -145,6 +153,7 @@ impl<'a> Planner<'a> {
             groups: 0,
             hopeless: None,
             cuts: 0,
+            shadow_stack: shadow_stack(target),
             modules: target.modules(),
             audits: Audits::default(),
             uretprobe_check: settings.fast_returns.then(uretprobe_check).flatten(),
@@ -397,7 +406,11 @@ impl<'a> Planner<'a> {
         let mut chosen_sites = drafts
             .iter()
             .map(|draft| {
-                draft.point.target.choose_site(&draft.words, for_speed, &|at| !taken.contains(&at))
+                draft.point.target.choose_site(
+                    &draft.words,
+                    (for_speed, self.shadow_stack),
+                    &|at| !taken.contains(&at),
+                )
             })
             .collect::<Result<Vec<ChosenSite>>>()?;
         if let Some((entry, (_, hit))) = layout
@@ -412,7 +425,9 @@ impl<'a> Planner<'a> {
             let comes_first = |at: FileAddress| {
                 at < hit || entry.target.address().is_some_and(|entry| hit < entry)
             };
-            if let Ok(chosen) = entry.target.choose_site(&draft.words, for_speed, &comes_first) {
+            if let Ok(chosen) =
+                entry.target.choose_site(&draft.words, (for_speed, self.shadow_stack), &comes_first)
+            {
                 chosen_sites.push(chosen);
                 drafts.push(draft);
             }

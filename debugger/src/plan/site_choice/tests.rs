@@ -102,7 +102,7 @@ fn wanting_all() -> WordNeeds {
 }
 
 fn choose(target: &AttachTarget) -> Result<ChosenSite> {
-    target.choose_site(&WordNeeds::default(), true, &|_| true)
+    target.choose_site(&WordNeeds::default(), (true, Default::default()), &|_| true)
 }
 
 /// How far into the function the kernel is told to put the probe.
@@ -143,7 +143,9 @@ fn a_probe_moves_to_a_cheaper_instruction_and_undoes_what_it_passed() {
 #[test]
 fn a_probe_does_not_move_for_speed_unless_it_is_asked_to_and_may() {
     let code = [GROW_STACK, NOP, RET];
-    let site = at(&code, 0).choose_site(&WordNeeds::default(), false, &|_| true).unwrap();
+    let site = at(&code, 0)
+        .choose_site(&WordNeeds::default(), (false, Default::default()), &|_| true)
+        .unwrap();
     assert_eq!((site.is_emulated, site.cost_ns), (false, arch::single_step_ns()));
     assert_eq!(offset(Ok(site)), 0);
     let pinned =
@@ -154,14 +156,20 @@ fn a_probe_does_not_move_for_speed_unless_it_is_asked_to_and_may() {
 #[test]
 fn a_probe_does_not_move_onto_an_address_that_is_taken() {
     let (target, needs) = (at(&[GROW_STACK, NOP, NOP, RET], 0), WordNeeds::default());
-    assert_eq!(offset(target.choose_site(&needs, true, &|address| address.0 != CODE + 4)), 5);
-    assert_eq!(offset(target.choose_site(&needs, true, &|_| false)), 0);
+    assert_eq!(
+        offset(
+            target
+                .choose_site(&needs, (true, Default::default()), &|address| address.0 != CODE + 4)
+        ),
+        5
+    );
+    assert_eq!(offset(target.choose_site(&needs, (true, Default::default()), &|_| false)), 0);
 }
 
 #[test]
 fn a_probe_does_not_move_past_the_loss_of_a_register_that_it_reads() {
     let target = at(&[CLEAR_FRAME_POINTER, NOP, RET], 0);
-    let chosen = |needs| offset(target.choose_site(&needs, true, &|_| true));
+    let chosen = |needs| offset(target.choose_site(&needs, (true, Default::default()), &|_| true));
     assert_eq!(chosen(requiring(Register::FRAME_POINTER)), 0);
     assert_eq!(chosen(wanting_all()), 0);
     assert_eq!(chosen(requiring(Register::STACK_POINTER)), 5);
@@ -170,7 +178,7 @@ fn a_probe_does_not_move_past_the_loss_of_a_register_that_it_reads() {
 #[test]
 fn the_flags_hold_a_probe_back_only_if_they_are_required() {
     let target = at(&[GROW_STACK, NOP, RET], 0);
-    let chosen = |needs| offset(target.choose_site(&needs, true, &|_| true));
+    let chosen = |needs| offset(target.choose_site(&needs, (true, Default::default()), &|_| true));
     assert_eq!(chosen(wanting_all()), 4);
     assert_eq!(chosen(requiring(Register::FLAGS)), 0);
 }
@@ -178,16 +186,23 @@ fn the_flags_hold_a_probe_back_only_if_they_are_required() {
 #[test]
 fn a_probe_leaves_an_unsafe_instruction_even_if_it_may_not_move_for_speed() {
     let target = at(&[UNSAFE, RET], 0);
-    assert_eq!(offset(target.choose_site(&WordNeeds::default(), false, &|_| true)), 3);
+    assert_eq!(
+        offset(target.choose_site(&WordNeeds::default(), (false, Default::default()), &|_| true)),
+        3
+    );
 }
 
 #[test]
 fn a_probe_that_has_to_move_gives_up_a_wanted_register_but_not_a_required_one() {
     // `vmovd %xmm0, %ebp`
     let target = at(&[&[0xc5, 0xf9, 0x7e, 0xc5], RET], 0);
-    let site = target.choose_site(&wanting_all(), true, &|_| true).unwrap();
+    let site = target.choose_site(&wanting_all(), (true, Default::default()), &|_| true).unwrap();
     assert_eq!(site.lost, [word(Register::FRAME_POINTER)]);
-    let site = target.choose_site(&requiring(Register::FRAME_POINTER), true, &|_| true);
+    let site = target.choose_site(
+        &requiring(Register::FRAME_POINTER),
+        (true, Default::default()),
+        &|_| true,
+    );
     assert_refused(site, "no site nearby still has these values");
 }
 

@@ -30,6 +30,7 @@ pub(crate) use frame::{RETURN_ADDRESS_OFFSET, cfa_at_entry};
 pub use go_abi::GOROUTINE_REGISTER;
 pub(crate) use go_abi::{Landmark, Predecessors, StackStore, go_argument_registers, go_frame};
 pub(crate) use go_abi::{go_argument_bytes, go_layout, survives_go_call};
+pub use placement::ShadowStack;
 pub use placement::{Placement, Recovery};
 pub(crate) use placement::{Refusal, SiteQuery};
 pub(crate) use pointers::{Callee, Pointer, PointerFlow};

@@ -25,11 +25,24 @@ pub struct Placement {
     pub recovery: Recovery,
 }
 
+/// Whether the probed threads have shadow stacks, on which the kernel does not repeat a call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ShadowStack {
+    /// The processor or the kernel has none.
+    Impossible,
+    /// A thread could turn one on at any time, so a probe is not moved onto a call.
+    #[default]
+    Possible,
+    /// Not even a call that is asked for can be probed.
+    InUse,
+}
+
 /// What the choice of a site depends on, beyond the function's own code.
 pub(crate) struct SiteQuery<'a> {
     /// Without this, a probe moves only if it must.
     pub for_speed: bool,
-    pub has_shadow_stack: bool,
+    pub shadow_stack: ShadowStack,
     /// Whether the frame pointer points into the frame.
     pub has_frame_pointer: bool,
     /// Whether something outside the function can lead to an address.
@@ -208,8 +221,11 @@ impl Walk<'_> {
 
     fn placement(&self, address: u64, recovery: &Recovery) -> Option<Placement> {
         let (instruction, bytes) = self.code.instructions.get(&address)?;
-        // A thread can turn its shadow stack on at any time, so a probe is never moved onto a call.
-        let avoids_calls = address != self.start || self.query.has_shadow_stack;
+        let avoids_calls = match self.query.shadow_stack {
+            ShadowStack::Impossible => false,
+            ShadowStack::Possible => address != self.start,
+            ShadowStack::InUse => true,
+        };
         let is_clear = hazard(instruction, bytes).is_none()
             && !(avoids_calls && shadow_stack_hazard(instruction).is_some())
             && self.code.instruction_around(address).is_none();
@@ -267,7 +283,8 @@ impl Code {
         };
         let mut walk =
             Walk { code: self, start: address, query, factory: InstructionInfoFactory::new() };
-        let on_shadow_stack = shadow_stack_hazard(instruction).filter(|_| query.has_shadow_stack);
+        let on_shadow_stack =
+            shadow_stack_hazard(instruction).filter(|_| query.shadow_stack == ShadowStack::InUse);
         let Some(why) = hazard(instruction, bytes).or(on_shadow_stack) else {
             let here = walk.placement(address, &Recovery::default());
             let moves = query.for_speed && !is_emulated(instruction, bytes);

@@ -17,7 +17,7 @@ const VZEROUPPER: &str = "c5 f8 77";
 
 const FAST: SiteQuery = SiteQuery {
     for_speed: true,
-    has_shadow_stack: false,
+    shadow_stack: ShadowStack::Possible,
     has_frame_pointer: false,
     is_entered: &|_| false,
     frames_differ: &|_, _| false,
@@ -149,7 +149,9 @@ fn a_probe_does_not_move_back_from_a_target() {
 }
 
 #[test]
-fn a_probe_is_never_moved_onto_a_call() {
+fn a_probe_is_moved_onto_a_call_only_where_there_can_be_no_shadow_stack() {
+    let unguarded = SiteQuery { shadow_stack: ShadowStack::Impossible, ..FAST };
+    assert_eq!(sites(&function(&[SUB_RSP, CALL, RET]), 0, &unguarded), [4, 0]);
     for call in [CALL, CALL_RAX] {
         assert_eq!(sites(&function(&[SUB_RSP, call, RET]), 0, &FAST), [0]);
         assert_eq!(sites(&function(&[VZEROUPPER, call, RET]), 0, &FAST), []);
@@ -158,7 +160,7 @@ fn a_probe_is_never_moved_onto_a_call() {
 
 #[test]
 fn with_a_shadow_stack_a_probe_leaves_a_call() {
-    let guarded = SiteQuery { has_shadow_stack: true, ..FAST };
+    let guarded = SiteQuery { shadow_stack: ShadowStack::InUse, ..FAST };
     let code = function(&[MOV_EAX_EDI, CALL, CALL_RAX, RET]);
     assert_eq!(sites(&code, 2, &FAST), [2]);
     assert_eq!(sites(&code, 2, &guarded), [0]);
