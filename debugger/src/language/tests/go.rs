@@ -201,3 +201,14 @@ fn a_swiss_table_is_walked_once_however_many_entries_of_the_directory_it_has() {
             ("unset", "{}"),
         ]);
 }
+
+#[test]
+fn a_conversion_makes_a_pointer_of_an_address_and_a_string_of_bytes() {
+    let length = |name, offset| field(name, c("long"), offset);
+    let members = [field("array", c("uint8").pointer_to(), 0), length("len", 8), length("cap", 16)];
+    Program::new()
+        .with_type(structure("main.T", 8, &[field("n", c("uint8"), 1)]))
+        .with_bytes(0x100, b"gopher")
+        .with("raw", structure("[]uint8", 24, &members), &bytes![u64: 0x100, 2, 6])
+        .assert_shows(&[("(*main.T)(0x100).n", "111"), ("string(raw)", r#""go""#)]);
+}

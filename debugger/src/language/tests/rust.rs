@@ -215,3 +215,12 @@ fn a_hash_map_passes_over_empty_and_deleted_buckets() {
             ("len(m)", "3"),
         ]);
 }
+
+#[test]
+fn bytes_are_their_contents() {
+    let members = [field("ptr", c("u8").pointer_to(), 0), field("len", c("usize"), 8)];
+    Program::new()
+        .with_bytes(0x100, b"GET /")
+        .with("body", structure("bytes::bytes::Bytes", 32, &members), &bytes![u64: 0x100, 3, 0, 0])
+        .assert_shows(&[("body", r#""GET""#), ("body[1..] == \"ET\"", "1")]);
+}
