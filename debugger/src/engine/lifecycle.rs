@@ -294,7 +294,8 @@ impl Engine {
     pub fn watch_processes(&mut self, target: &Target, follows_forks: bool) -> Result<()> {
         let is_watched =
             |lifecycle: &Lifecycle, pid| lifecycle.attachments.iter().any(|(own, ..)| *own == pid);
-        if follows_forks && self.lifecycle.child_id.is_none() {
+        let replaces_fork_hook = follows_forks && self.lifecycle.child_id.is_none();
+        if replaces_fork_hook {
             self.lifecycle.withdraw(&mut self.bpf, Some(0));
         }
         for process in &target.processes {
@@ -329,6 +330,10 @@ impl Engine {
             self.lifecycle.attachments.push((0, 0, attachment));
         }
         self.bpf.retire(std::mem::take(&mut self.lifecycle.outgoing));
+        if replaces_fork_hook {
+            // Until the old hook is gone, it would report each child a second time, as not followed.
+            self.bpf.settle();
+        }
         Ok(())
     }
 
