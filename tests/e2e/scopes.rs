@@ -39,7 +39,7 @@ fn each_field_of_a_class_is_shown_once_under_a_name_of_its_own() {
         let run = launch(&build.of("scopes.cpp"), &[], &[probe], &[]);
         let values = &run.hits(1)[0]["values"];
         assert_eq!(values["*diamond"], json!({"Shared::h": 1, "r": 3, "h": 2}));
-        let derived = json!({"Base::x": 4, "hidden": 5, "stage": "Idle", "Side::x": 6, "v": 41});
+        let derived = json!({"x": 4, "hidden": 5, "stage": "Idle", "Side::x": 6, "v": 41});
         assert_eq!(values["*derived"], derived);
         assert_contains(&values["row[1]@3"].to_string(), "out of range");
     }

@@ -7,9 +7,9 @@
 use std::rc::Rc;
 
 use nsdb_dwarf::types::Type;
-use nsdb_ebpf::plan::{Expr, Stmt, Var, Vars};
+use nsdb_ebpf::plan::{Expr, Stmt, Var};
 
-use super::view::{Payload, View};
+use super::view::{Guess, Payload, Unforeseen, View};
 use crate::operand::Operand;
 
 /// How much of an object of an unforeseen type is copied.
@@ -58,21 +58,6 @@ pub trait DynamicTypes {
 impl DynamicTypes for () {}
 
 pub type Subtypes<'a> = &'a Rc<dyn DynamicTypes>;
-
-/// The statements that copy an object, and its strings up to a length.
-pub type Guess = Rc<dyn Fn(u32, &mut Vars) -> Vec<Stmt>>;
-
-pub struct Unforeseen {
-    /// What `find` takes.
-    pub key: Expr,
-    /// The one word that the object is found from.
-    pub data: Expr,
-    pub guess: Guess,
-    pub find: Rc<dyn Fn(u64) -> Option<Operand>>,
-    /// Whether it is followed even inside another such value, as a wrapped error is.
-    pub is_chained: bool,
-    pub otherwise: Box<Payload>,
-}
 
 /// An interface or a trait object.
 #[derive(Clone)]

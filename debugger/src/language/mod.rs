@@ -16,8 +16,8 @@ mod wide;
 use nsdb_dwarf::types::Language;
 use nsdb_ebpf::plan::{Expr, Vars};
 
-pub use self::dynamic::{Candidate, DynamicTypes, Erased, Subtypes, Unforeseen};
-pub use self::view::{Channel, Notation, Payload, View, Walk};
+pub use self::dynamic::{Candidate, DynamicTypes, Erased, Subtypes};
+pub use self::view::{Channel, Notation, Payload, Unforeseen, View, Walk};
 pub use self::wide::{WideText, code_units, decode_wide, is_wide_character};
 use crate::operand::Operand;
 

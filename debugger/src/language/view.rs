@@ -5,7 +5,6 @@ use std::rc::Rc;
 use nsdb_dwarf::types::{Composite, Kind, Language, Member, MemberRole, Type, TypeInfo};
 use nsdb_ebpf::plan::{Expr, Stmt, Text, Var, Vars};
 
-use super::dynamic::Unforeseen;
 use super::wide::WideText;
 use crate::operand::{Operand, Piece, Place};
 
@@ -62,6 +61,22 @@ pub struct Walk {
     /// Present for a map.
     pub key: Option<Operand>,
     pub item: Operand,
+}
+
+/// The statements that copy an object, and its strings up to a length.
+pub type Guess = Rc<dyn Fn(u32, &mut Vars) -> Vec<Stmt>>;
+
+/// A value whose type is looked up only when it is shown.
+pub struct Unforeseen {
+    /// What `find` takes.
+    pub key: Expr,
+    /// The one word that the object is found from.
+    pub data: Expr,
+    pub guess: Guess,
+    pub find: Rc<dyn Fn(u64) -> Option<Operand>>,
+    /// Whether it is followed even inside another such value, as a wrapped error is.
+    pub is_chained: bool,
+    pub otherwise: Box<Payload>,
 }
 
 pub enum Payload {

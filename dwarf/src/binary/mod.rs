@@ -37,7 +37,7 @@ pub struct Binary {
     pointer_flows: pointer_flows::PointerFlows,
     go_runtime: OnceLock<Option<&'static GoRuntime>>,
     pub(crate) polymorphic_classes: OnceLock<Vec<DynamicType>>,
-    pub(crate) marked_types: OnceLock<crate::languages::marked_types::MarkedTypes>,
+    pub(crate) marked_types: OnceLock<crate::dynamic_type::MarkedTypes>,
 }
 
 impl Binary {

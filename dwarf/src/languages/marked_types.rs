@@ -1,25 +1,9 @@
 //! The types that a table marks at run time: a Go type descriptor, or a Rust vtable.
 
 use super::{go, rust};
-use crate::info::Die;
+use crate::dynamic_type::MarkedType;
 use crate::types::Type;
 use crate::{Binary, DynamicType, FileAddress};
-
-/// In order of address.
-pub(crate) type MarkedTypes = Vec<MarkedType>;
-
-pub(crate) struct MarkedType {
-    pub table: FileAddress,
-    /// The type's for Go, and the vtable's for Rust.
-    pub name: &'static str,
-    pub die: Die,
-}
-
-impl MarkedType {
-    pub fn described(&self) -> DynamicType {
-        DynamicType { ty: self.die.as_type(), table: self.table, table_size: 1 }
-    }
-}
 
 impl Binary {
     pub(crate) fn marked_types(&self) -> &[MarkedType] {

@@ -2,7 +2,7 @@
 
 mod cpp;
 pub(crate) mod go;
-pub(crate) mod marked_types;
+mod marked_types;
 pub(crate) mod rust;
 
 use crate::info::Die;

@@ -6,10 +6,10 @@ use nsdb_dwarf::types::{Language, Type};
 use nsdb_ebpf::plan::{Expr, Stmt, Text, Vars};
 
 use crate::language::dynamic::{
-    Erased, GUESSED_BYTES, Guess, LOWEST_POINTER, Subtypes, attempt_copy, is_length, next_word,
+    Erased, GUESSED_BYTES, LOWEST_POINTER, Subtypes, attempt_copy, is_length, next_word,
 };
 use crate::language::view::{
-    Payload, View, alias, break_if, made_up, pair_of_words, repeat, word_at,
+    Guess, Payload, View, alias, break_if, made_up, pair_of_words, repeat, word_at,
 };
 use crate::operand::Operand;
 

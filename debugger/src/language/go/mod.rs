@@ -13,9 +13,9 @@ use nsdb_ebpf::plan::{Expr, Op, Text, Vars};
 
 pub(super) use self::interfaces::interface;
 pub use self::interfaces::{are_equal, with_real_type};
-use super::dynamic::{Subtypes, Unforeseen, guess_by_words};
+use super::dynamic::{Subtypes, guess_by_words};
 use super::notations;
-use super::view::{Channel, Notation, Payload, View};
+use super::view::{Channel, Notation, Payload, Unforeseen, View};
 use crate::operand::Operand;
 
 /// How much of a closure is copied, since its size is not known until its code is.

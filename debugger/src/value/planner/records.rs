@@ -25,8 +25,9 @@ struct Fields {
     virtual_bases: Vec<String>,
 }
 
-/// Of several fields with one name, the one that the name means keeps it. The others are named
-/// after their class or, if that is a base twice, after the way to it.
+/// Of several fields with one name, the first of the nearest keeps it. The only one that the class
+/// itself hides is `::name`. Others are named after their class or, if that is a base twice, after
+/// the way to it.
 fn qualify(fields: &mut [Field]) {
     let mut namesakes: HashMap<String, Vec<usize>> = HashMap::new();
     for (at, field) in fields.iter().enumerate() {
@@ -39,15 +40,18 @@ fn qualify(fields: &mut [Field]) {
             .collect();
         let owners: Vec<_> = group.iter().map(|at| fields[*at].path.last().cloned()).collect();
         for (number, at) in group.into_iter().enumerate() {
-            let is_meant = ranks.iter().filter(|own| **own <= ranks[number]).count() == 1;
+            let is_nearest = ranks.iter().all(|own| *own >= ranks[number]);
+            let is_meant = is_nearest && !ranks[..number].contains(&ranks[number]);
+            let is_hidden_once = matches!(&owners[..], [Some(_), None]);
             let is_owner_repeated = owners.iter().filter(|own| **own == owners[number]).count() > 1;
             let Field { name, path, .. } = &mut fields[at];
             *name = match &owners[number] {
                 _ if is_meant => continue,
+                Some(_) if is_hidden_once => format!("::{name}"),
                 Some(_) if is_owner_repeated => format!("{}::{name}", path.join("::")),
                 Some(owner) => format!("{owner}::{name}"),
                 // Go lets any number of fields be called `_`.
-                None => format!("{}{name}", "::".repeat(owners.len() - 1 - number)),
+                None => format!("{}{name}", "::".repeat(number)),
             };
         }
     }

@@ -2,8 +2,8 @@
 
 use gimli::DwAt;
 
+use crate::dynamic_type::{MarkedType, MarkedTypes};
 use crate::languages::MAX_CANDIDATES;
-use crate::languages::marked_types::{MarkedType, MarkedTypes};
 use crate::types::{Composite, Kind, Language, Member, MemberRole, Type, TypeInfo};
 use crate::{Binary, DynamicType, FileAddress};
 

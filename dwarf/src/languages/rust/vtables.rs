@@ -2,8 +2,8 @@
 
 use gimli::constants as dw;
 
+use crate::dynamic_type::{MarkedType, MarkedTypes};
 use crate::info::{Evaluator, IndexKind};
-use crate::languages::marked_types::{MarkedType, MarkedTypes};
 use crate::{Binary, DynamicType, Location, LocationExpr, Storage};
 
 /// LLVM merges vtables that hold the same words. One that serves several types marks none of them.

@@ -85,7 +85,7 @@ fn a_class_inherits_members_and_hides_them() {
     let members = [base(point(), 4), field("x", c("int"), 12)];
     let program = Program::new()
         .with("d", record(Language::Cpp, "Derived", 16, &members), &bytes![i32: 0, 1, 2, 3])
-        .with("Derived::count", c("int"), &bytes![i32: 42]);
+        .with("::Derived::count", c("int"), &bytes![i32: 42]);
     program.assert_shows(&[("d.y", "2"), ("d.x", "3"), ("d.count", "42")]);
 }
 

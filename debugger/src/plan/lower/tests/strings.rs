@@ -144,7 +144,7 @@ fn what_is_no_string_is_pointed_out() {
 #[test]
 fn a_call_that_nsdb_cannot_make_says_what_to_write() {
     program().assert_refuses(&[
-        ("strcmp(path, same)", "strcmp", "with `==`"),
+        ("strcmp(path, same)", "strcmp", "`str(a) == str(b)`"),
         ("str(path, 1, 2)", "str", "write it as str(POINTER)"),
         ("contains(path)", "contains", "write it as contains("),
         ("1 + getpid()", "getpid", "never runs the target's code"),
